@@ -1,0 +1,37 @@
+"""Low-rank matrix completion for data too big for memory."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bigrank.errors import BigrankError, BigrankWarning, InputError
+
+if TYPE_CHECKING:
+    from bigrank.api import fit, ingest, load, open
+    from bigrank.model import Model
+    from bigrank.store import Store
+
+__version__ = "0.1.0"
+__all__ = [
+    "BigrankError",
+    "BigrankWarning",
+    "InputError",
+    "Model",
+    "Store",
+    "fit",
+    "ingest",
+    "load",
+    "open",
+]
+
+# Names load on first use, so that `bigrank --help` imports neither Dask nor Numba.
+_HOMES = {"Model": "bigrank.model", "Store": "bigrank.store"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'bigrank' has no attribute {name!r}")
+    return getattr(import_module(_HOMES.get(name, "bigrank.api")), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Numba functions on plain arrays. Each is serial, releases the GIL and compiles on first use."""

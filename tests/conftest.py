@@ -1,0 +1,42 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of public data sets. Its absence is a skip, and in CI a failure."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("BIGRANK_TEST_DATA", default)).resolve()
+    if not folder.is_dir():
+        stop = pytest.fail if os.environ.get("BIGRANK_REQUIRE_TEST_DATA") else pytest.skip
+        stop(f"no real data at {folder}; set BIGRANK_TEST_DATA")
+    return folder
+
+
+@pytest.fixture
+def cli(tmp_path):
+    """Run `bigrank ARGS` as a process in tmp_path, and check its exit code."""
+
+    def run(*args, code=0, **options):
+        command = [sys.executable, "-m", "bigrank", *map(str, args)]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, **options)
+        assert done.returncode == code, done.stderr
+        assert "Traceback" not in done.stderr
+        return done
+
+    return run
