@@ -1,0 +1,47 @@
+"""A model in a few lines for people, and in one object for programs."""
+
+from typing import Any
+
+from bigrank.model.model import Model
+
+
+def model_info(model: Model) -> dict[str, Any]:
+    """What `bigrank info --json` prints. The data's figures are those of the fitted store."""
+    return {
+        "kind": "model",
+        "rows": model.shape[0],
+        "cols": model.shape[1],
+        **{key: model.data.get(key) for key in ("entries", "min", "max", "mean")},
+        "rank": model.rank,
+        "method": model.method,
+        "status": model.status.value,
+        "iterations": model.iterations,
+        "train_rmse": model.details.get("train_rmse"),
+        "has_std": model.posterior is not None,
+        "folded_rows": 0 if model.folded is None else len(model.folded.rows),
+        "store": model.data.get("path"),
+        "settings": model.settings,
+        "details": model.details,
+    }
+
+
+def describe_model(model: Model) -> list[str]:
+    """What was fitted, how well, and why the fit stopped."""
+    (m, n), steps = model.shape, model.iterations
+    exact = ", exact" if model.settings.get("exact") else ""
+    seconds = model.details.get("seconds")
+    lines = [
+        f"Model of {m:,} rows x {n:,} columns, rank {model.rank} ({model.method}{exact}).",
+        f"{model.status.sentence} It took {steps:,} step{'' if steps == 1 else 's'}"
+        + ("." if seconds is None else f" and {seconds:,.1f} s."),
+    ]
+    errors = [
+        f"{model.details[key]:.4g} on {name} entries"
+        for key, name in (("train_rmse", "training"), ("holdout_rmse", "held-out"))
+        if model.details.get(key) is not None
+    ]
+    if errors:
+        lines.append(f"RMSE {', '.join(errors)}.")
+    if model.folded is not None:
+        lines.append(f"Rows folded in since the fit: {len(model.folded.rows):,}.")
+    return lines

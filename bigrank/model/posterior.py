@@ -1,0 +1,59 @@
+"""What a `bayes` fit believes about every row and column, with its uncertainty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigrank.model.checks import check_array, check_not_negative
+
+
+@dataclass(frozen=True, eq=False)
+class Beliefs:
+    """Independent Gaussians over one side's k factors and, in the last coordinate, its bias.
+
+    `mean` and `variance` are lines x (k + 1); `prior_mean` and `prior_variance` are (k + 1).
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    prior_mean: np.ndarray
+    prior_variance: np.ndarray
+
+    def check(self, name: str, lines: int, width: int) -> None:
+        check_array(f"{name} mean", self.mean, (lines, width), "f")
+        check_array(f"{name} prior mean", self.prior_mean, (width,), "f")
+        check_not_negative(f"{name} variance", self.variance, (lines, width))
+        check_not_negative(f"{name} prior variance", self.prior_variance, (width,))
+
+    def at(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Means and variances of these lines, in double precision. Position -1 is the prior."""
+        mean = self.mean[positions].astype(np.float64, copy=False)
+        variance = self.variance[positions].astype(np.float64, copy=False)
+        mean[positions < 0] = self.prior_mean
+        variance[positions < 0] = self.prior_variance
+        return mean, variance
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """(value - offset) / scale = a_i + b_j + u_i . v_j + Gaussian noise of variance `noise`."""
+
+    offset: float
+    scale: float
+    noise: float
+    rows: Beliefs
+    cols: Beliefs
+
+    def check(self, shape: tuple[int, int]) -> None:
+        check_array("posterior offset", float(self.offset), ())
+        check_not_negative("posterior scale or noise", [float(self.scale), self.noise], (2,))
+        width = max(np.size(self.rows.prior_mean), 1)
+        self.rows.check("row posterior", shape[0], width)
+        self.cols.check("column posterior", shape[1], width)
+
+    def std(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The standard deviation of a new observation at these positions, in the data's units."""
+        (u, var_u), (v, var_v) = self.rows.at(rows), self.cols.at(cols)
+        products = (u * u + var_u) * var_v + v * v * var_u
+        variance = self.noise + var_u[:, -1] + var_v[:, -1] + products[:, :-1].sum(axis=1)
+        return self.scale * np.sqrt(variance)

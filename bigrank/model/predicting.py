@@ -1,0 +1,215 @@
+"""Predictions and their errors, a piece at a time."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigrank.budget import format_bytes, memory_budget
+from bigrank.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from bigrank.model.model import Model
+
+# Numbers in one piece of gathered factors: small enough to stay in the processor's cache.
+_PIECE = 2**16
+# Pairs that are tried the other way round, to recognise swapped fields.
+_SAMPLE = 1000
+
+
+def pieces(count: int, width: int, size: int = _PIECE) -> Iterator[slice]:
+    """Cut `count` lines of `width` numbers into slices of about `size` numbers."""
+    step = max(1, size // max(width, 1))
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def informed(positions: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
+    """Replace by -1 the lines that had no entries: the fit knows nothing about them either."""
+    return positions if counts is None else np.where(counts[positions] > 0, positions, -1)
+
+
+def gather(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """These lines of `array` in double precision, with zeros for position -1."""
+    lines = array[positions].astype(np.result_type(array, np.float64), copy=False)
+    lines[positions < 0] = 0
+    return lines
+
+
+def values_at(model: Model, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """The predictions at these positions, where -1 is an unknown line."""
+    values = np.empty(len(rows), complex if model.is_complex else float)
+    for piece in pieces(len(rows), model.rank):
+        i, j = rows[piece], cols[piece]
+        low_rank = np.vecdot(gather(model.V, j), gather(model.U, i) * model.s)
+        values[piece] = low_rank + gather(model.row_bias, i) + gather(model.col_bias, j)
+    values += model.mean
+    return _clipped(model, values)
+
+
+def _clipped(model: Model, values: np.ndarray) -> np.ndarray:
+    return values if model.clip is None else np.clip(values, *model.clip, out=values)
+
+
+def check_has_std(model: Model) -> None:
+    if model.posterior is None:
+        raise InputError(
+            f"this {model.method} model has no uncertainty estimates; "
+            "only the bayes method gives them"
+        )
+
+
+def std_at(model: Model, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """The standard deviations of new observations at these positions."""
+    assert model.posterior is not None
+    std = np.empty(len(rows))
+    for piece in pieces(len(rows), model.rank + 1):
+        std[piece] = model.posterior.std(rows[piece], cols[piece])
+    return std
+
+
+class Matcher:
+    """Turns batches of id pairs into positions, and counts those that the model does not know."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.count = self.unknown_rows = self.unknown_cols = 0
+        self._looks_swapped = False
+
+    def __call__(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
+        model = self.model
+        i, j = model.row_ids.lookup(rows), model.col_ids.lookup(cols)
+        if not self.count:
+            self._looks_swapped = self._fits_swapped(rows, cols, (i >= 0) & (j >= 0))
+        i, j = informed(i, model.row_counts), informed(j, model.col_counts)
+        self.count += len(i)
+        self.unknown_rows += int((i < 0).sum())
+        self.unknown_cols += int((j < 0).sum())
+        return i, j
+
+    def _fits_swapped(self, rows: Any, cols: Any, known: np.ndarray) -> bool:
+        if known[:_SAMPLE].all():
+            return False
+        i = self.model.row_ids.lookup(cols[:_SAMPLE])
+        j = self.model.col_ids.lookup(rows[:_SAMPLE])
+        return bool(((i >= 0) & (j >= 0)).mean() > max(0.5, known[:_SAMPLE].mean()))
+
+    def unknown_text(self) -> str:
+        return (
+            f"of {self.count:,} pairs, {self.unknown_rows:,} have an unknown row and "
+            f"{self.unknown_cols:,} an unknown column"
+        )
+
+    def warn_if_mostly_unknown(self) -> bool:
+        if 2 * max(self.unknown_rows, self.unknown_cols) <= self.count:
+            return False
+        hint = (
+            "They match the other way round: are rows and columns swapped?"
+            if self._looks_swapped
+            else "Are these the ids that the model was fitted on?"
+        )
+        warn(f"most ids are unknown to the model: {self.unknown_text()}. {hint}")
+        return True
+
+    def tell(self) -> None:
+        """Warn if most ids were unknown, and leave a note if any were."""
+        if not self.warn_if_mostly_unknown() and self.unknown_rows + self.unknown_cols:
+            logging.getLogger("bigrank").info(
+                "Note: %s; they get the mean plus whichever bias is known.", self.unknown_text()
+            )
+
+
+def as_ids(ids: Any) -> np.ndarray:
+    """One id or any collection of ids as an array. A list's items keep their own types."""
+    if hasattr(ids, "__array__"):
+        return np.asarray(ids)
+    if not isinstance(ids, str | bytes) and hasattr(ids, "__iter__"):
+        ids = list(ids)
+    try:
+        array = np.asarray(ids)
+    except ValueError:
+        raise InputError("ids must be numbers or text, in lists of one length") from None
+    return array if array.dtype.kind in "iu" else np.asarray(ids, dtype=object)
+
+
+def predict(model: Model, rows: Any, cols: Any, return_std: bool) -> Any:
+    if return_std:
+        check_has_std(model)
+    rows, cols = as_ids(rows), as_ids(cols)
+    try:
+        rows, cols = np.broadcast_arrays(rows, cols)
+    except ValueError:
+        raise InputError(
+            f"rows and cols must pair up, but their shapes are {rows.shape} and {cols.shape}"
+        ) from None
+    match = Matcher(model)
+    i, j = match(rows.ravel(), cols.ravel()) if rows.size else (np.empty(0, int),) * 2
+    match.tell()
+    values = values_at(model, i, j).reshape(rows.shape)[()]
+    return (values, std_at(model, i, j).reshape(rows.shape)[()]) if return_std else values
+
+
+def matched_entries(
+    match: Matcher, source: Any, reading: dict[str, Any]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Stream `source` as (row positions, column positions, values)."""
+    from bigrank.readers import ReadOptions, read
+
+    for batch in read(source, ReadOptions(**reading)):
+        assert batch.values is not None
+        yield *match(batch.rows, batch.cols), batch.values
+    if not match.count:
+        raise InputError("there are no entries to evaluate")
+
+
+def evaluate(model: Model, source: Any, reading: dict[str, Any]) -> dict[str, Any]:
+    match = Matcher(model)
+    norm = absolute = 0.0
+    for rows, cols, values in matched_entries(match, source, reading):
+        errors = np.abs(values - values_at(model, rows, cols))
+        norm = math.hypot(norm, _norm(errors))
+        absolute += float(errors.sum())
+    match.warn_if_mostly_unknown()
+    mae, span = absolute / match.count, _training_span(model)
+    return {
+        "rmse": norm / math.sqrt(match.count),
+        "mae": mae,
+        "nmae": mae / span if span else None,
+        "count": match.count,
+        "unknown_rows": match.unknown_rows,
+        "unknown_cols": match.unknown_cols,
+    }
+
+
+def _norm(errors: np.ndarray) -> float:
+    """The Euclidean norm, even where the squares would overflow or vanish."""
+    largest = float(errors.max(initial=0))
+    return largest * float(np.linalg.norm(errors / largest)) if largest else 0.0
+
+
+def _training_span(model: Model) -> float | None:
+    low, high = model.data.get("min"), model.data.get("max")
+    if model.is_complex or low is None or high is None:
+        return None
+    return float(high - low)
+
+
+def to_dense(model: Model) -> np.ndarray:
+    (m, n), dtype = model.shape, np.dtype(complex if model.is_complex else float)
+    # The default budget is half of the memory there is.
+    if m * n * dtype.itemsize > 2 * memory_budget(None):
+        raise InputError(
+            f"a dense {m:,} x {n:,} matrix takes {format_bytes(m * n * dtype.itemsize)}, more "
+            "than this machine has; predict the entries that you need"
+        )
+    rows, cols = informed(np.arange(m), model.row_counts), informed(np.arange(n), model.col_counts)
+    right = (gather(model.V, cols) * model.s).conj().T
+    base = model.mean + gather(model.col_bias, cols)
+    dense = np.empty((m, n), dtype)
+    for piece in pieces(m, n, 2**20):
+        i = rows[piece]
+        dense[piece] = gather(model.U, i) @ right + gather(model.row_bias, i)[:, None] + base
+    return _clipped(model, dense)
