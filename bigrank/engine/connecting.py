@@ -1,0 +1,159 @@
+"""Finding a cluster, or starting one on this machine."""
+
+import json
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bigrank.budget import memory_budget
+from bigrank.errors import BigrankError, InputError
+
+if TYPE_CHECKING:
+    from distributed import Client, LocalCluster
+
+# Ctrl-C reaches the whole process group, but it is for the driver to stop its workers.
+_IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+
+
+def current_client() -> "Client | None":
+    """The distributed client that Dask would use now, if there is one."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import Client
+
+    try:
+        return Client.current()
+    except ValueError:
+        return None
+
+
+def worker_timeout() -> float:
+    """Seconds to wait when a scheduler has no workers."""
+    return _seconds("bigrank.worker-timeout", 60)
+
+
+@contextmanager
+def connect(
+    workers: int | None = None,
+    scheduler: str | None = None,
+    scheduler_file: str | os.PathLike[str] | None = None,
+    memory: str | int | None = None,
+) -> Iterator["Client | None"]:
+    """Give a client for new local workers or for a running scheduler, or None for threads."""
+    chosen = sum(option is not None for option in (workers, scheduler, scheduler_file))
+    if chosen > 1:
+        raise InputError("give only one of --workers, --scheduler and --scheduler-file")
+    if not chosen:
+        yield None
+        return
+    with ExitStack() as stack:
+        if workers is not None:
+            target = stack.enter_context(_local_cluster(workers, memory))
+        else:
+            target = scheduler if scheduler_file is None else _read_address(Path(scheduler_file))
+        client = _open_client(target)
+        stack.callback(client.close)
+        yield client
+
+
+def _open_client(target: "LocalCluster | str | None") -> "Client":
+    from distributed import Client
+
+    if not target:
+        raise InputError("the scheduler's address is empty")
+    limit = _connect_timeout()
+    try:
+        return Client(target, timeout=limit, set_as_default=False)
+    except OSError as error:
+        reason = error.__cause__ or error
+        raise BigrankError(
+            f"cannot reach a scheduler at {target} within {limit:g} s ({reason})"
+        ) from error
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"cannot use the scheduler address {target}: {error}") from error
+
+
+def _read_address(path: Path) -> str:
+    """Wait for the file, since a batch job starts the scheduler and the fit together."""
+    limit, started = _connect_timeout(), time.monotonic()
+    while True:
+        try:
+            return str(json.loads(path.read_bytes())["address"])
+        except FileNotFoundError:
+            failure = BigrankError(f"no scheduler wrote {path} within {limit:g} s")
+        except (ValueError, KeyError, TypeError, OSError) as error:
+            failure = InputError(f"{path} is not a Dask scheduler file ({error!r})")
+        if time.monotonic() - started > limit:
+            raise failure
+        time.sleep(0.1)
+
+
+@contextmanager
+def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalCluster"]:
+    if workers < 1:
+        raise InputError(f"--workers must be at least 1, not {workers}")
+    import dask.config
+    from dask.system import cpu_count
+    from distributed import LocalCluster
+    from distributed.system import MEMORY_LIMIT
+
+    # A worker's budget is half of its limit.
+    limit = MEMORY_LIMIT // workers if memory is None else 2 * memory_budget(memory)
+    with (
+        tempfile.TemporaryDirectory(
+            prefix="bigrank-workers-",
+            dir=dask.config.get("temporary-directory", None),
+            ignore_cleanup_errors=True,
+        ) as folder,
+        _environment_restored(),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=max(1, cpu_count() // workers),
+            processes=True,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=min(limit, MEMORY_LIMIT),
+            local_directory=folder,
+            silence_logs="CRITICAL",
+            preload=[*dask.config.get("distributed.worker.preload"), _IGNORE_INTERRUPTS],
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask sets its workers' variables in the parent's environment, and leaves them there."""
+    import dask.config
+
+    names = dask.config.get("distributed.nanny.pre-spawn-environ")
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def _connect_timeout() -> float:
+    return _seconds("distributed.comm.timeouts.connect", 30)
+
+
+def _seconds(setting: str, default: float) -> float:
+    import dask.config
+    from dask.utils import parse_timedelta
+
+    value = dask.config.get(setting, default)
+    try:
+        return float(parse_timedelta(value))
+    except (ValueError, KeyError, TypeError, IndexError) as error:
+        raise InputError(f"Dask's setting {setting} must be a duration, not {value!r}") from error

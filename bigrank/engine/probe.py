@@ -1,0 +1,53 @@
+"""The check that a worker has a matching bigrank and can read the store."""
+
+import pickle
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any
+
+from bigrank import __version__
+
+
+def make_probe(store: Any) -> Callable[[], Awaitable[str | None]]:
+    """Return a function for `Client.run` that gives a worker's fault, or None.
+
+    It is nested, and uses no globals, so that it travels by value to workers without bigrank.
+    """
+    wanted = __version__
+    pickled = None if store is None else pickle.dumps(store)
+    path = None if store is None else str(store.path)
+
+    def find_fault() -> str | None:
+        import importlib
+        import pickle
+
+        try:
+            found = getattr(importlib.import_module("bigrank"), "__version__", "of no version")
+            if found != wanted:
+                return f"has bigrank {found}, but the driver has {wanted}"
+            importlib.import_module("bigrank.engine.worker")
+        except Exception as error:
+            return f"cannot import bigrank ({error}); install bigrank {wanted} there"
+        try:
+            if pickled is not None and (opened := pickle.loads(pickled)).blocks:
+                opened.block(0, 0)
+        except Exception as error:
+            if str(path).startswith("memory://"):
+                return f"cannot read {path}, which exists only in the driver's memory"
+            return f"cannot read {path} ({error})"
+        return None
+
+    async def probe() -> str | None:
+        import asyncio
+
+        return await asyncio.to_thread(find_fault)
+
+    return probe
+
+
+def describe(faults: Mapping[str, str]) -> str:
+    """One line for each fault, naming the workers that have it."""
+    workers = defaultdict(list)
+    for name, fault in sorted(faults.items()):
+        workers[fault].append(name)
+    return "\n".join(f"  {', '.join(names)}: {fault}" for fault, names in workers.items())

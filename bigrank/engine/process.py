@@ -1,0 +1,64 @@
+"""What a fit changes in each process that works for it: the block cache and BLAS's threads."""
+
+import sys
+import threading
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from bigrank.engine.cache import CACHE
+
+
+@dataclass(frozen=True)
+class Lease:
+    """An engine's terms. They travel with every pass, so that a new worker needs no set-up."""
+
+    owner: str
+    memory: int | None
+    reserved: int = 0
+    # Goes up when blocks change hands because workers have joined or left.
+    layout: int = 0
+
+
+class _Process:
+    def __init__(self) -> None:
+        self._leases: dict[str, Lease] = {}
+        self._ended: deque[str] = deque(maxlen=64)
+        self._blas: list[Any] = []
+        self._modules = 0
+        self._lock = threading.Lock()
+
+    def serve(self, lease: Lease, budget: int) -> None:
+        """Work on the terms of `lease`. Costs next to nothing while they stay the same."""
+        with self._lock:
+            # A task of an abandoned pass may start after its engine has gone.
+            if lease.owner in self._ended:
+                return
+            known = self._leases.get(lease.owner)
+            if known != lease:
+                self._leases[lease.owner] = lease
+                if known is None or known.layout != lease.layout:
+                    CACHE.mark_stale()
+                CACHE.resize(budget, lease.reserved)
+            # Any import may have loaded another BLAS: SciPy brings its own.
+            if self._modules != len(sys.modules):
+                self._blas.append(threadpool_limits(1, user_api="blas"))
+                self._modules = len(sys.modules)
+
+    def release(self, owner: str, alone: bool) -> None:
+        """End a lease. Without `alone`, wait for the other engines here before tidying up."""
+        with self._lock:
+            self._ended.append(owner)
+            self._leases.pop(owner, None)
+            if alone:
+                self._leases.clear()
+            if not self._leases:
+                CACHE.clear()
+                while self._blas:
+                    self._blas.pop().restore_original_limits()
+                self._modules = 0
+
+
+PROCESS = _Process()

@@ -1,0 +1,83 @@
+"""Passes on Dask's threaded scheduler."""
+
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from queue import SimpleQueue
+from typing import Any
+
+from bigrank.engine.backend import Work
+
+
+class Threads:
+    """The backend for one machine. A task costs little here, so runs are short."""
+
+    longest = 4
+    taper = 0.4
+
+    def __init__(self, slots: int) -> None:
+        self.slots = slots
+
+    def start(self, work: Work, count: int) -> "ThreadPass":
+        return ThreadPass(work, count, self.slots)
+
+    def check(self, store: Any) -> None:
+        """The threads see whatever the driver sees."""
+
+    def release(self, owner: str) -> None:
+        """No other process holds anything."""
+
+
+class ThreadPass:
+    """A graph of one task a job, run beside the caller so that it can take results meanwhile.
+
+    Dask starts independent tasks in an order of its own. So each task takes the next job from
+    a queue, which keeps jobs in order and lets the caller hold them back.
+    """
+
+    def __init__(self, work: Work, count: int, threads: int) -> None:
+        self._work: Work | None = work
+        self._queue: SimpleQueue[tuple[Any, Future] | None] = SimpleQueue()
+        self._futures: dict[int, Future] = {}
+        self._failure: BaseException | None = None
+        self._runner = threading.Thread(target=self._run, args=(count, threads), daemon=True)
+        self._runner.start()
+
+    def submit(self, index: int, job: Any) -> None:
+        self._futures[index] = Future()
+        self._queue.put((job, self._futures[index]))
+
+    def result(self, index: int) -> Any:
+        future = self._futures.pop(index)
+        # A signal may land on another thread, and then does not end an untimed wait.
+        while not wait([future], timeout=0.1).done:
+            if self._failure is not None:
+                raise self._failure
+        return future.result()
+
+    def close(self) -> None:
+        self._work = None
+        self._queue.put(None)
+
+    def _run(self, count: int, threads: int) -> None:
+        # A pool for each pass, since tasks that wait for jobs must not starve a nested pass.
+        pool = ThreadPoolExecutor(threads, "bigrank")
+        try:
+            from dask.threaded import get
+
+            graph = {("bigrank-pass", n): (self._take,) for n in range(count)}
+            get(graph, list(graph), pool=pool)
+        except BaseException as error:
+            self._failure = error
+        finally:
+            pool.shutdown(wait=False)
+
+    def _take(self) -> None:
+        item, work = self._queue.get(), self._work
+        if item is None or work is None:
+            self._queue.put(None)
+            return
+        job, future = item
+        try:
+            future.set_result(work.function(job, *work.shared))
+        except BaseException as error:
+            future.set_exception(error)

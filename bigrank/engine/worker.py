@@ -1,0 +1,96 @@
+"""What travels to and from a distributed worker, and what runs there."""
+
+import asyncio
+import pickle
+import threading
+import traceback
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from distributed import get_worker
+
+from bigrank.budget import memory_budget
+from bigrank.engine.backend import Work
+from bigrank.engine.process import PROCESS
+from bigrank.errors import BigrankError
+
+# Dask starts to spill at 60% of a worker's limit, and pauses the worker at 80%.
+_MOST_OF_LIMIT = 0.65
+
+
+class Parcel:
+    """A pickled value whose arrays are not copied.
+
+    Dask does not look inside, and unpickling, which may open a store and fail, happens in the
+    task rather than on the worker's event loop.
+    """
+
+    def __init__(self, value: Any) -> None:
+        buffers: list[pickle.PickleBuffer] = []
+        self._pickle = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+        # Dask receives the first array of a message at an odd address, so that one is a dummy.
+        self._arrays = [np.zeros(1, np.uint8)]
+        self._arrays += [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
+
+    def __sizeof__(self) -> int:
+        return len(self._pickle) + sum(array.nbytes for array in self._arrays)
+
+    def open(self) -> Any:
+        # Kernels are compiled for aligned, writable arrays.
+        buffers = [
+            array if array.flags.writeable and array.ctypes.data % 16 == 0 else array.copy()
+            for array in self._arrays[1:]
+        ]
+        return pickle.loads(self._pickle, buffers=buffers)
+
+
+class Call:
+    """A pass's function and shared arguments. Calling it on a job is the Dask task."""
+
+    _opening = threading.Lock()
+
+    def __init__(self, work: Work) -> None:
+        self._parcel = Parcel(work)
+        self._work: Work | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_parcel": self._parcel, "_work": None}
+
+    def __sizeof__(self) -> int:
+        return self._parcel.__sizeof__()
+
+    def __call__(self, job: Parcel | bytes) -> Parcel:
+        """Return (result, None) or (None, error): Dask would log an error that was raised."""
+        try:
+            with self._opening:
+                work = self._work = self._work or self._parcel.open()
+            argument = job.open() if isinstance(job, Parcel) else pickle.loads(job)
+            PROCESS.serve(work.lease, _budget(work.lease.memory))
+            return Parcel((work.function(argument, *work.shared), None))
+        except Exception as error:
+            return Parcel((None, _portable(error)))
+
+
+def _budget(memory: int | None) -> int:
+    limit = get_worker().memory_manager.memory_limit
+    if not limit:
+        return memory_budget(memory)
+    return limit // 2 if memory is None else min(memory, int(limit * _MOST_OF_LIMIT))
+
+
+def _portable(error: Exception) -> Exception:
+    """The error, with the worker's traceback as a note unless its message says it all."""
+    trace = "".join(traceback.format_exception(error))
+    try:
+        error = pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        return RuntimeError(trace)
+    if not isinstance(error, BigrankError):
+        error.add_note(f"On worker {get_worker().address}:\n{trace}")
+    return error
+
+
+async def release(owner: str) -> None:
+    """Free the cache. Other leases go too: their drivers may have been killed."""
+    await asyncio.to_thread(PROCESS.release, owner, alone=True)
