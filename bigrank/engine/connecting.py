@@ -52,6 +52,7 @@ def connect(
         yield None
         return
     with ExitStack() as stack:
+        target: LocalCluster | str | None
         if workers is not None:
             target = stack.enter_context(_local_cluster(workers, memory))
         else:

@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, wait
-from typing import Any
+from typing import Any, cast
 
 from distributed import Client
 
@@ -22,6 +22,7 @@ class Roster:
 
     def __init__(self, client: Client) -> None:
         self.client = client
+        self.loop: asyncio.AbstractEventLoop = cast(Any, client.loop).asyncio_loop
         self.threads: dict[str, int] = {}
         # One address for each thread: job i belongs to seat i modulo their number.
         self.seats: list[str] = []
@@ -34,7 +35,7 @@ class Roster:
 
     def spawn(self, coroutine: Coroutine[Any, Any, Any]) -> Future:
         """Run a coroutine on the client's event loop."""
-        return asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
+        return asyncio.run_coroutine_threadsafe(coroutine, self.loop)
 
     def ask(self, request: Callable[..., Any], *args: Any, **options: Any) -> Any:
         """Await a request to the cluster, but not a scheduler that has gone or hangs."""

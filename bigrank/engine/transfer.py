@@ -56,7 +56,7 @@ class Attempt:
         """Cancel what is under way, and let the workers forget the shared arrays."""
         for future in self._pending.copy():
             future.cancel()
-        self._client.loop.add_callback(self._copies.clear)
+        self._roster.loop.call_soon_threadsafe(self._copies.clear)
 
     async def _run(self, index: int, payload: Any) -> Parcel:
         worker = self.worker_of(index)
@@ -91,11 +91,12 @@ class Attempt:
         return self._client.submit(*task, key=_new_key(), workers=[worker], priority=priority)
 
     async def _fetch(self, task: distributed.Future, worker: str) -> Parcel:
-        await distributed.wait([task])
+        await task.exception()
         if not self._roster.direct or task.status != "finished":
             return await task
         # Client.gather would ask the scheduler first, and cannot be cancelled on its own.
-        found = (await gather_from_workers({task.key: [worker]}, rpc=self._client.rpc))[0]
+        found: dict[Any, Any]
+        found, *_ = await gather_from_workers({task.key: [worker]}, rpc=self._client.rpc)
         if task.key not in found:
             raise ConnectionError(f"{worker} did not hand over its result")
         return found[task.key]
