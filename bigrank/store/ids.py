@@ -1,0 +1,238 @@
+"""The ids of one axis, and the way between them and positions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigrank.errors import InputError
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_INT64_MAX = 2**63 - 1
+
+
+class Ids:
+    """Distinct ids, in the order of their positions.
+
+    `kind` is "positions" (0 to n - 1, with nothing stored), "int" or "text".
+    """
+
+    kind: str
+    _values: Any
+    _length: int
+
+    def __init__(self, values: Any) -> None:
+        values = _normalise(values)
+        if not isinstance(values, np.ndarray) and values.null_count:
+            raise InputError("an id is missing")
+        self._set("int" if isinstance(values, np.ndarray) else "text", values, len(values))
+
+    def _set(self, kind: str, values: Any, length: int) -> Ids:
+        self.kind, self._values, self._length = kind, values, length
+        return self
+
+    @classmethod
+    def positions(cls, length: int) -> Ids:
+        """The ids 0 to length - 1."""
+        return cls.__new__(cls)._set("positions", None, int(length))
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __repr__(self) -> str:
+        first = self.take(np.arange(min(3, len(self)))).to_pylist()
+        shown = ", ".join([*map(repr, first), *["..."] * (len(self) > 3)])
+        return f"<Ids: {len(self):,} of kind {self.kind}: {shown}>"
+
+    def lookup(self, ids: Any) -> np.ndarray:
+        """The position of each id, or -1 if it is unknown. 7 matches "7", but not "007"."""
+        asked = _normalise(ids)
+        if self.kind == "text":
+            return self._find_text(_text(asked))
+        if isinstance(asked, np.ndarray):
+            return self._find_integers(asked)
+        integers, valid = _parse_integers(asked)
+        return np.where(valid, self._find_integers(integers), -1)
+
+    def take(self, positions: Any) -> pa.Array:
+        """The ids at these positions."""
+        positions = np.asarray(positions, np.int64).ravel()
+        if len(positions) and not 0 <= positions.min() <= positions.max() < len(self):
+            raise IndexError(f"positions must be from 0 to {len(self) - 1}")
+        if self.kind == "text":
+            return self._values.take(_arrow(positions))
+        return _arrow(positions if self.kind == "positions" else self._values[positions])
+
+    def to_numpy(self) -> np.ndarray:
+        """All the ids: int64, or Python strings."""
+        if self.kind == "text":
+            return np.array(self._values.to_pylist(), object)
+        return np.arange(len(self)) if self.kind == "positions" else self._values.copy()
+
+    def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
+        """The numeric arrays that hold these ids in a group, named after `prefix`."""
+        if self.kind != "text":
+            return {} if self.kind == "positions" else {prefix: self._values}
+        _, offsets, data = self._values.buffers()
+        ends = np.frombuffer(offsets, np.int64, len(self) + 1, 8 * self._values.offset)
+        utf8 = np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
+        return {f"{prefix}_utf8": utf8, f"{prefix}_offsets": ends - ends[0]}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], prefix: str, length: int) -> Ids:
+        """The inverse of `to_arrays`."""
+        if prefix in arrays:
+            return cls(arrays[prefix])
+        if f"{prefix}_utf8" not in arrays:
+            return cls.positions(length)
+        import pyarrow as pa
+
+        buffers = [pa.py_buffer(arrays[f"{prefix}_{part}"]) for part in ("offsets", "utf8")]
+        text = pa.Array.from_buffers(pa.large_string(), length, [None, *buffers])
+        text.validate(full=True)
+        return cls.__new__(cls)._set("text", text, length)
+
+    def _find_text(self, asked: pa.Array) -> np.ndarray:
+        import pyarrow.compute as pc
+
+        found = pc.index_in(asked, value_set=self._values)
+        return np.where(_flags(found.is_valid()), _integers(found), -1)
+
+    def _find_integers(self, asked: np.ndarray) -> np.ndarray:
+        if self.kind == "positions" or not len(self):
+            return np.where((asked >= 0) & (asked < len(self)), asked, -1)
+        if self._table is not None:
+            low, table = self._table
+            # Whatever is out of range wraps to a large number, and so to the table's last slot.
+            return table[np.minimum((asked - low).view(np.uint64), len(table) - 1).view(np.int64)]
+        order, ascending = self._sorted
+        at = np.minimum(np.searchsorted(ascending, asked), len(self) - 1)
+        return np.where(ascending[at] == asked, order[at], -1)
+
+    @cached_property
+    def _table(self) -> tuple[int, np.ndarray] | None:
+        """Positions by id, where the ids are dense enough: much faster than a search."""
+        low, high = int(self._values.min()), int(self._values.max())
+        if high - low > 4 * len(self) + 2**18:
+            return None
+        table = np.full(high - low + 2, -1, np.int64)
+        table[self._values - low] = np.arange(len(self))
+        return low, table
+
+    @cached_property
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self._values, kind="stable")
+        return order, self._values[order]
+
+
+def _normalise(ids: Any) -> Any:
+    """An int64 NumPy array if every id is such an integer, and otherwise Arrow text."""
+    if isinstance(ids, Ids):
+        return np.arange(len(ids)) if ids.kind == "positions" else ids._values
+    if isinstance(ids, str | bytes) or not hasattr(ids, "__iter__"):
+        ids = [ids]
+    if isinstance(ids, np.ndarray):
+        ids = ids.ravel()
+        if np.can_cast(ids.dtype, np.int64) and ids.dtype.kind != "b":
+            return ids.astype(np.int64, copy=False)
+    import pyarrow as pa
+
+    array = _any_arrow(ids)
+    if not len(array):
+        return np.empty(0, np.int64)
+    if pa.types.is_floating(array.type):
+        return _from_floats(array.to_numpy(zero_copy_only=False))
+    if pa.types.is_integer(array.type) and not array.null_count:
+        integers = _integers(array)
+        if array.type != pa.uint64() or integers.min() >= 0:
+            return integers
+    return _text(array)
+
+
+def _from_floats(numbers: np.ndarray) -> Any:
+    """pandas turns a column of integers into floats as soon as one is missing."""
+    if np.all((np.abs(numbers) < np.float64(2**63)) & (numbers == np.trunc(numbers))):
+        return numbers.astype(np.int64)
+    return _text(_any_arrow([_spelling(number) for number in numbers]))
+
+
+def _any_arrow(ids: Any) -> pa.Array:
+    import pyarrow as pa
+
+    if hasattr(ids, "to_arrow"):
+        ids = ids.to_arrow()
+    if not isinstance(ids, pa.Array | pa.ChunkedArray):
+        ids = ids if hasattr(ids, "dtype") else list(ids)
+        try:
+            ids = pa.array(ids, from_pandas=True)
+        except (pa.ArrowException, OverflowError, TypeError):  # Mixed types, or huge integers.
+            ids = pa.array([_spelling(one) for one in ids], pa.large_string())
+    if isinstance(ids, pa.ChunkedArray):
+        ids = ids.combine_chunks()
+    return ids.dictionary_decode() if pa.types.is_dictionary(ids.type) else ids
+
+
+def _spelling(one: Any) -> str | None:
+    if isinstance(one, float | np.floating):
+        return None if np.isnan(one) else str(int(one) if float(one).is_integer() else one)
+    return None if one is None else str(one)
+
+
+def _text(ids: Any) -> pa.Array:
+    import pyarrow as pa
+
+    array = _arrow(ids) if isinstance(ids, np.ndarray) else ids
+    if array.type == pa.large_string():
+        return array
+    try:
+        return array.cast(pa.large_string())
+    except pa.ArrowException as error:
+        raise InputError(f"ids must be integers or text, not {array.type}") from error
+
+
+def _parse_integers(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The integers that are spelled exactly as Python prints them, and which those are."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    matches = pc.match_substring_regex(text, r"^(0|-?[1-9][0-9]{0,18})$")
+    valid = _flags(matches.is_valid()) & _flags(matches)
+    integers = np.zeros(len(text), np.int64)
+    candidates = text.filter(matches)
+    try:
+        integers[valid] = _integers(candidates.cast(pa.int64()))
+    except pa.ArrowInvalid:  # Some have 19 digits and are beyond 64 bits.
+        numbers = [int(one) for one in candidates.to_pylist()]
+        fits = [-_INT64_MAX - 1 <= number <= _INT64_MAX for number in numbers]
+        integers[valid] = [number * fit for number, fit in zip(numbers, fits, strict=True)]
+        valid[np.flatnonzero(valid)] = fits
+    return integers, valid
+
+
+# The three functions below use buffers because Arrow's own conversions import pandas.
+
+
+def _arrow(integers: np.ndarray) -> pa.Array:
+    import pyarrow as pa
+
+    data = pa.py_buffer(np.ascontiguousarray(integers, np.int64))
+    return pa.Array.from_buffers(pa.int64(), len(integers), [None, data])
+
+
+def _integers(array: pa.Array) -> np.ndarray:
+    """An integer array as int64. A null gives an arbitrary number."""
+    dtype = np.dtype(str(array.type))
+    data = np.frombuffer(
+        array.buffers()[1] or b"", dtype, len(array), array.offset * dtype.itemsize
+    )
+    return data.astype(np.int64, copy=False)
+
+
+def _flags(array: pa.Array) -> np.ndarray:
+    bits = np.unpackbits(np.frombuffer(array.buffers()[1] or b"", np.uint8), bitorder="little")
+    return bits[array.offset : array.offset + len(array)].view(bool)

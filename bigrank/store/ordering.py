@@ -1,0 +1,157 @@
+"""Puts entries that fit in memory into row and column order, and merges repeated ones."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bigrank.errors import InputError
+from bigrank.store.reader import Block
+
+DUPLICATES = ("last", "mean", "sum", "error")
+# Below this many entries, a comparison sort takes less time than importing SciPy.
+_SMALL = 200_000
+
+
+class Entries(NamedTuple):
+    """Entries as (line, position in the line, value). A line is a row or a column."""
+
+    lines: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+
+    def take(self, which: slice | np.ndarray) -> "Entries":
+        return Entries(*(part[which] for part in self))
+
+
+class Repeated(Exception):
+    """An entry came twice under the policy "error". The arguments are its row and column."""
+
+
+class Tally:
+    """Merges the values that fall in the same slot, in their order of arrival."""
+
+    def __init__(self, slots: int, dtype: np.dtype, policy: str) -> None:
+        self._adds = policy in ("mean", "sum")
+        self._policy = policy
+        self.counts = np.zeros(slots, np.int64)
+        self._values = np.zeros(slots, np.result_type(dtype, np.float64) if self._adds else dtype)
+
+    def add(self, slots: np.ndarray, values: np.ndarray) -> None:
+        np.add.at(self.counts, slots, 1)
+        if self._adds:
+            with np.errstate(over="ignore", invalid="ignore"):
+                np.add.at(self._values, slots, values.astype(self._values.dtype, copy=False))
+        else:
+            self._values.put(slots, values)
+
+    def values(self, slots: slice | np.ndarray) -> np.ndarray:
+        values = self._values[slots]
+        if self._adds and not np.isfinite(values).all():
+            raise InputError("the sum of a repeated entry's values is too large to represent")
+        return narrow(values / self.counts[slots] if self._policy == "mean" else values)
+
+
+def position_type(size: int) -> np.dtype:
+    """The type of positions below `size` while they are being sorted."""
+    return np.dtype(np.int32 if size < 2**31 else np.int64)
+
+
+def narrow(values: np.ndarray) -> np.ndarray:
+    """The values in single precision if that loses nothing, and otherwise in double."""
+    single, double = ("c8", "c16") if values.dtype.kind == "c" else ("f4", "f8")
+    if np.can_cast(values.dtype, single):
+        return values.astype(single, copy=False)
+    with np.errstate(over="ignore", under="ignore"):
+        # The first few values usually settle that double precision is needed.
+        if np.array_equal(values[:64].astype(single), values[:64]):
+            narrowed = values.astype(single)
+            if np.array_equal(narrowed, values):
+                return narrowed
+        return values.astype(double, copy=False)
+
+
+def join(pieces: Sequence[Entries]) -> Entries:
+    if len(pieces) == 1:
+        return pieces[0]
+    return Entries(*(np.concatenate(parts) for parts in zip(*pieces, strict=True)))
+
+
+def ascends(keys: np.ndarray) -> bool:
+    return all(bool((part[1:] >= part[:-1]).all()) for part in (keys[:1024], keys))
+
+
+def compress(entries: Entries) -> Block:
+    """Group at least one entry by line. Within a line they keep their order, and their repeats."""
+    lines, indices, values = entries
+    first, last = int(lines.min()), int(lines.max())
+    if not ascends(lines):
+        if len(lines) >= _SMALL:
+            return _counting_sort(entries, first, last)
+        lines, indices, values = entries.take(np.argsort(lines, kind="stable"))
+    offsets = lines.searchsorted(np.arange(first, last + 2, dtype=lines.dtype))
+    return Block(first, offsets, indices, values)
+
+
+def _counting_sort(entries: Entries, first: int, last: int) -> Block:
+    from scipy.sparse import coo_array
+
+    lines, indices, values = entries
+    if first < len(lines) // 16:
+        first = 0  # A few empty lines cost less than a shifted copy.
+    shape = (last + 1 - first, int(indices.max()) + 1)
+    matrix = coo_array((values, (lines - first if first else lines, indices)), shape=shape)
+    # Otherwise SciPy follows its counting sort by sorting each line and summing repeats.
+    matrix.has_canonical_format = True
+    grouped = matrix.tocsr()
+    return Block(first, grouped.indptr, grouped.indices, grouped.data)
+
+
+def expand(block: Block) -> Entries:
+    stop = block.first + len(block.offsets) - 1
+    lines = np.arange(block.first, stop, dtype=position_type(stop))
+    return Entries(lines.repeat(np.diff(block.offsets)), block.indices, block.values)
+
+
+def transpose(block: Block) -> Block:
+    """The same entries in the other order. Indices then ascend within each line."""
+    lines, indices, values = expand(block)
+    return compress(Entries(indices, lines, values))
+
+
+def both_orders(by_row: Block, policy: str) -> tuple[Block, Block]:
+    """Sort entries that are grouped by row both ways, and merge repeats."""
+    by_col = transpose(by_row)
+    if not _neighbours(by_row, np.less_equal).any():
+        return by_row, by_col
+    repeats = _neighbours(by_col, np.equal)
+    if repeats.any():
+        by_col = _merge(by_col, repeats, policy)
+    return transpose(by_col), by_col
+
+
+def _neighbours(block: Block, compare: np.ufunc) -> np.ndarray:
+    """`compare(index, the one before it in its line)` for each entry; False for a line's first."""
+    flags = np.empty(len(block.indices) + 1, bool)
+    compare(block.indices[1:], block.indices[:-1], out=flags[1:-1])
+    flags[block.offsets] = False
+    return flags[:-1]
+
+
+def _merge(by_col: Block, repeats: np.ndarray, policy: str) -> Block:
+    first, offsets, rows, values = by_col
+    if policy == "error":
+        at = int(repeats.argmax())
+        raise Repeated(int(rows[at]), first + int(offsets.searchsorted(at, "right")) - 1)
+    offsets = offsets - np.flatnonzero(repeats).searchsorted(offsets)
+    lasts = np.append(~repeats[1:], True)
+    merged = values[lasts]
+    if policy != "last":
+        involved = repeats | ~lasts
+        slots = np.cumsum(~repeats[involved]) - 1
+        tally = Tally(int(slots[-1]) + 1, values.dtype, policy)
+        tally.add(slots, values[involved])
+        totals = tally.values(slice(None))
+        merged = merged.astype(np.result_type(merged, totals), copy=False)
+        merged[repeats[lasts]] = totals
+    return Block(first, offsets, rows[lasts], merged)

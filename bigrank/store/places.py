@@ -1,0 +1,250 @@
+"""Files and folders, on the local disk or at an fsspec URL, behind one small interface."""
+
+import os
+import shutil
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, BinaryIO, Self
+
+from bigrank.errors import BigrankError, InputError, require
+
+PathLike = str | os.PathLike[str]
+
+# A group is complete once this file exists, so it is written last and removed first.
+METADATA = "zarr.json"
+# Shows that a folder with no metadata is bigrank's own unfinished work.
+UNFINISHED = ".bigrank-unfinished"
+
+
+class Place(ABC):
+    """A file or folder that may not exist yet. `path` is absolute, or a URL."""
+
+    path: str
+
+    @abstractmethod
+    def __truediv__(self, name: str) -> Self: ...
+
+    @abstractmethod
+    def workshop(self) -> Self:
+        """The hidden sibling that holds this output's lock and its old and new versions."""
+
+    @abstractmethod
+    def read(self) -> bytes | None:
+        """The file's content, or None if there is no such file."""
+
+    @abstractmethod
+    def write(self, data: bytes, exclusive: bool = False) -> None:
+        """Write the file and its parents. If exclusive, an existing one is a FileExistsError."""
+
+    @abstractmethod
+    def open_for_writing(self) -> BinaryIO: ...
+
+    @abstractmethod
+    def is_file(self) -> bool: ...
+
+    @abstractmethod
+    def names(self) -> list[str]:
+        """What the folder holds; nothing if there is no such folder."""
+
+    @abstractmethod
+    def unlink(self) -> None:
+        """Remove the file, if it exists."""
+
+    @abstractmethod
+    def remove(self) -> None:
+        """Remove the file or folder, if it exists. Half a group never looks complete."""
+
+    @abstractmethod
+    def move(self, target: Any) -> None:
+        """Move the file or group. At every moment one of the two is complete."""
+
+
+class Local(Place):
+    def __init__(self, path: str) -> None:
+        self.path = path
+
+    def __truediv__(self, name: str) -> Self:
+        return type(self)(os.path.join(self.path, name))
+
+    def workshop(self) -> Self:
+        parent, name = os.path.split(os.path.realpath(self.path))
+        return type(self)(os.path.join(parent, f".{name}.bigrank"))
+
+    def read(self) -> bytes | None:
+        try:
+            with open(self.path, "rb", buffering=0) as file:
+                return file.read()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def write(self, data: bytes, exclusive: bool = False) -> None:
+        os.makedirs(os.path.dirname(self.path), exist_ok=True)
+        with open(self.path, "xb" if exclusive else "wb") as file:
+            file.write(data)
+
+    def open_for_writing(self) -> BinaryIO:
+        return open(self.path, "wb")
+
+    def is_file(self) -> bool:
+        return os.path.exists(self.path) and not os.path.isdir(self.path)
+
+    def names(self) -> list[str]:
+        try:
+            return os.listdir(self.path)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def unlink(self) -> None:
+        with suppress(FileNotFoundError):
+            os.unlink(self.path)
+
+    def remove(self) -> None:
+        if os.path.isdir(self.path) and not os.path.islink(self.path):
+            (self / METADATA).unlink()
+            shutil.rmtree(self.path)
+        else:
+            self.unlink()
+
+    def move(self, target: "Local") -> None:
+        os.replace(self.path, target.path)
+
+
+class Remote(Place):
+    """A key or a prefix in an object store, which has neither folders nor renames."""
+
+    def __init__(self, path: str, system: Any, key: str) -> None:
+        self.path, self._system, self._key = path, system, key
+
+    def __truediv__(self, name: str) -> Self:
+        return type(self)(f"{self.path}/{name}", self._system, f"{self._key}/{name}")
+
+    def workshop(self) -> Self:
+        def hide(path: str) -> str:
+            parent, slash, name = path.rpartition("/")
+            return f"{parent}{slash}.{name}.bigrank"
+
+        return type(self)(hide(self.path), self._system, hide(self._key))
+
+    @property
+    def is_bucket(self) -> bool:
+        return "/" not in self._key
+
+    def read(self) -> bytes | None:
+        with suppress(FileNotFoundError, IsADirectoryError), self._reaching():
+            return self._system.cat_file(self._key)
+        return None
+
+    def write(self, data: bytes, exclusive: bool = False) -> None:
+        with self._reaching():
+            self._make_parent()
+            self._system.pipe_file(self._key, data, mode="create" if exclusive else "overwrite")
+
+    def open_for_writing(self) -> BinaryIO:
+        with self._reaching():
+            return self._system.open(self._key, "wb")
+
+    def is_file(self) -> bool:
+        with self._reaching():
+            self._system.invalidate_cache()
+            return self._system.isfile(self._key)
+
+    def names(self) -> list[str]:
+        return sorted({name.partition("/")[0] for name in self._files()})
+
+    def unlink(self) -> None:
+        with suppress(FileNotFoundError), self._reaching():
+            self._system.rm_file(self._key)
+
+    def remove(self) -> None:
+        if self.is_file():
+            self.unlink()
+        elif files := self._files():
+            with suppress(OSError):  # A full store must still let go of its files.
+                (self / UNFINISHED).write(b"")
+            (self / METADATA).unlink()
+            self._unlink_all([name for name in files if name not in (METADATA, UNFINISHED)])
+            (self / UNFINISHED).unlink()
+
+    def move(self, target: "Remote") -> None:
+        if self.is_file():
+            self._copy(target)
+        else:
+            (target / UNFINISHED).write(b"")
+            for name in sorted(self._files(), key=lambda name: name == METADATA):
+                (self / name)._copy(target / name)
+            (target / UNFINISHED).unlink()
+        self.remove()
+
+    def _copy(self, target: "Remote") -> None:
+        with self._reaching():
+            target._make_parent()
+            self._system.cp_file(self._key, target._key)
+
+    def _make_parent(self) -> None:
+        # Object stores, which are the asynchronous systems, would create a bucket instead.
+        if not self._system.async_impl:
+            self._system.makedirs(self._key.rpartition("/")[0], exist_ok=True)
+
+    def _files(self) -> list[str]:
+        with suppress(FileNotFoundError), self._reaching():
+            self._system.invalidate_cache()
+            return self._below(self._system.find(self._key))
+        return []
+
+    def _below(self, keys: list[str]) -> list[str]:
+        prefix = f"{self._key}/"
+        return [key[len(prefix) :] for key in keys if key.startswith(prefix) and key != prefix]
+
+    def _unlink_all(self, names: list[str]) -> None:
+        # One at a time, because fsspec's bulk removal reads [, * and ? as patterns.
+        for name in names:
+            (self / name).unlink()
+
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        """Each client library has errors of its own for credentials and connections."""
+        try:
+            yield
+        except OSError:
+            raise
+        except Exception as error:
+            raise BigrankError(f"cannot reach {self.path}: {error}") from error
+
+
+class Memory(Remote):
+    """A memory:// URL. fsspec's own listings scan every file in Python, many times over."""
+
+    def is_file(self) -> bool:
+        return self._key in self._system.store
+
+    def _make_parent(self) -> None:
+        pass
+
+    def _files(self) -> list[str]:
+        return self._below(list(self._system.store))
+
+    def read(self) -> bytes | None:
+        file = self._system.store.get(self._key)
+        return None if file is None else file.getvalue()
+
+
+def place(path: PathLike) -> Place:
+    """The place that a user's path or URL names."""
+    text = os.fspath(path)
+    if not text or "\0" in text:
+        raise InputError(f"{text!r} is not a path")
+    if "://" not in text:
+        return Local(os.path.abspath(os.path.expanduser(text)))
+    import fsspec
+
+    if text.startswith(("s3://", "s3a://")):
+        require("s3fs", "s3", "an s3:// URL")
+    try:
+        system, key = fsspec.core.url_to_fs(text)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"cannot use {text}: {error}") from error
+    if text.startswith(("file://", "local://")):
+        return Local(os.path.abspath(key))
+    kind = Memory if text.startswith("memory://") else Remote
+    return kind(text.rstrip("/"), system, key.rstrip("/"))
