@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from bigrank.engine.plan import Plan
 from bigrank.engine.process import Lease
 
 
@@ -28,9 +29,7 @@ class Pass(Protocol):
 
 
 class Backend(Protocol):
-    # The longest run of blocks in a task, and how fast runs shorten: see `plan.cut`.
-    longest: int
-    taper: float
+    plan: Plan
 
     @property
     def slots(self) -> int: ...

@@ -9,6 +9,8 @@ from distributed import Client
 
 from bigrank.engine import worker
 from bigrank.engine.backend import Work
+from bigrank.engine.history import forget_keys
+from bigrank.engine.plan import Plan
 from bigrank.engine.roster import POLL_SECONDS, Roster
 from bigrank.engine.transfer import Attempt
 from bigrank.errors import BigrankError, InputError
@@ -21,8 +23,7 @@ _RELEASE_SECONDS = 3
 class Cluster:
     """The backend for a distributed client. A task costs milliseconds here, so runs are long."""
 
-    longest = 16
-    taper = 0.7
+    plan = Plan(shortest=4, longest=24, taper=0.7)
 
     def __init__(self, client: Client) -> None:
         if not isinstance(client, Client) or client.asynchronous:
@@ -36,6 +37,9 @@ class Cluster:
         return len(self._roster.seats)
 
     def start(self, work: Work, count: int) -> "ClusterPass":
+        if trim := self._roster.history.trimmer():
+            self._roster.ask(self._roster.client.run_on_scheduler, trim)
+        forget_keys()
         return ClusterPass(self._roster, work)
 
     def check(self, store: Any) -> None:
@@ -44,12 +48,14 @@ class Cluster:
     def release(self, owner: str) -> None:
         client = self._roster.client
 
-        async def tell_workers() -> None:
+        async def tidy() -> None:
             with suppress(OSError):
                 await client.run(worker.release, owner, on_error="ignore")
+                if trim := self._roster.history.trimmer(final=True):
+                    await client.run_on_scheduler(trim)
 
         if self._roster.seats and client.status == "running":
-            wait([self._roster.spawn(tell_workers())], _RELEASE_SECONDS)
+            wait([self._roster.spawn(tidy())], _RELEASE_SECONDS)
 
 
 class ClusterPass:

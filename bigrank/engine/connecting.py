@@ -112,6 +112,8 @@ def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalClu
             ignore_cleanup_errors=True,
         ) as folder,
         _environment_restored(),
+        # There is no dashboard to show what the profiler samples.
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=max(1, cpu_count() // workers),
@@ -125,7 +127,18 @@ def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalClu
             preload=[*dask.config.get("distributed.worker.preload"), _IGNORE_INTERRUPTS],
         ) as cluster,
     ):
-        yield cluster
+        try:
+            yield cluster
+        finally:
+            cluster.sync(_stop_workers, cluster)
+
+
+async def _stop_workers(cluster: "LocalCluster") -> None:
+    """Closing the cluster would wait five seconds for a task that nobody needs any more."""
+    import asyncio
+
+    closing = (nanny.close(timeout=1) for nanny in cluster.workers.values())
+    await asyncio.gather(*closing, return_exceptions=True)
 
 
 @contextmanager

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from bigrank.budget import memory_budget
 from bigrank.engine.backend import Backend, Work
-from bigrank.engine.plan import cut
 from bigrank.engine.process import PROCESS, Lease
 from bigrank.engine.threads import Threads
 from bigrank.errors import InputError
@@ -66,13 +65,17 @@ class Engine:
         self._lease = replace(self._lease, reserved=int(nbytes))
         PROCESS.serve(self._lease, self.budget)
 
+    def new_phase(self) -> None:
+        """Let the blocks cached so far give way to those that the next passes load."""
+        self._lease = replace(self._lease, phase=self._lease.phase + 1)
+
     def check(self, store: Any) -> None:
         """Raise InputError, naming the workers, unless all match and can read `store`."""
         self._backend.check(store)
 
     def runs(self, blocks: int) -> list[range]:
         """Cut range(blocks) into contiguous runs, one for each task of a pass."""
-        return cut(blocks, self.slots, self._backend.longest, self._backend.taper)
+        return self._backend.plan.cut(blocks, self.slots)
 
     def map(
         self, function: Callable[..., Result], jobs: Iterable[Any], *shared: Any

@@ -20,6 +20,8 @@ class Lease:
     reserved: int = 0
     # Goes up when blocks change hands because workers have joined or left.
     layout: int = 0
+    # Goes up when the fit turns to other blocks.
+    phase: int = 0
 
 
 class _Process:
@@ -39,7 +41,7 @@ class _Process:
             known = self._leases.get(lease.owner)
             if known != lease:
                 self._leases[lease.owner] = lease
-                if known is None or known.layout != lease.layout:
+                if known is None or (known.layout, known.phase) != (lease.layout, lease.phase):
                     CACHE.mark_stale()
                 CACHE.resize(budget, lease.reserved)
             # Any import may have loaded another BLAS: SciPy brings its own.

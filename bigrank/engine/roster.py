@@ -10,6 +10,7 @@ from typing import Any, cast
 from distributed import Client
 
 from bigrank.engine.connecting import worker_timeout
+from bigrank.engine.history import History
 from bigrank.engine.probe import describe, make_probe
 from bigrank.errors import BigrankError, InputError, warn
 
@@ -23,6 +24,7 @@ class Roster:
     def __init__(self, client: Client) -> None:
         self.client = client
         self.loop: asyncio.AbstractEventLoop = cast(Any, client.loop).asyncio_loop
+        self.history = History()
         self.threads: dict[str, int] = {}
         # One address for each thread: job i belongs to seat i modulo their number.
         self.seats: list[str] = []

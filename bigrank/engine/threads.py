@@ -6,13 +6,13 @@ from queue import SimpleQueue
 from typing import Any
 
 from bigrank.engine.backend import Work
+from bigrank.engine.plan import Plan
 
 
 class Threads:
     """The backend for one machine. A task costs little here, so runs are short."""
 
-    longest = 4
-    taper = 0.4
+    plan = Plan(shortest=1, longest=4, taper=0.4)
 
     def __init__(self, slots: int) -> None:
         self.slots = slots

@@ -5,7 +5,7 @@ import operator
 import pickle
 import uuid
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import distributed
@@ -88,12 +88,13 @@ class Attempt:
         return sent[key]
 
     def _submit(self, worker: str, priority: int, *task: Any) -> distributed.Future:
-        return self._client.submit(*task, key=_new_key(), workers=[worker], priority=priority)
+        with self._roster.history.recording():
+            return self._client.submit(*task, key=_new_key(), workers=[worker], priority=priority)
 
     async def _fetch(self, task: distributed.Future, worker: str) -> Parcel:
         await task.exception()
         if not self._roster.direct or task.status != "finished":
-            return await task
+            return cast(Parcel, await task)
         # Client.gather would ask the scheduler first, and cannot be cancelled on its own.
         found: dict[Any, Any]
         found, *_ = await gather_from_workers({task.key: [worker]}, rpc=self._client.rpc)

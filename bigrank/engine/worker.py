@@ -12,6 +12,7 @@ from distributed import get_worker
 
 from bigrank.budget import memory_budget
 from bigrank.engine.backend import Work
+from bigrank.engine.history import forget_keys
 from bigrank.engine.process import PROCESS
 from bigrank.errors import BigrankError
 
@@ -65,6 +66,7 @@ class Call:
         try:
             with self._opening:
                 work = self._work = self._work or self._parcel.open()
+            forget_keys()
             argument = job.open() if isinstance(job, Parcel) else pickle.loads(job)
             PROCESS.serve(work.lease, _budget(work.lease.memory))
             return Parcel((work.function(argument, *work.shared), None))
