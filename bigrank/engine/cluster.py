@@ -79,10 +79,7 @@ class ClusterPass:
             if future.done() or gone:
                 losses += future.done() or self._attempt.worker_of(index) in gone
                 if losses >= _MOST_LOSSES:
-                    raise BigrankError(
-                        f"the same task was lost {losses} times with its worker; if the workers "
-                        "run out of memory, lower --memory or --rank"
-                    ) from _cause(future)
+                    raise _given_up(future)
                 self._repeat()
         value, error = self._jobs.pop(index)[1].result().open()
         if error is not None:
@@ -110,5 +107,10 @@ def _succeeded(future: Future) -> bool:
     return future.done() and not future.cancelled() and future.exception() is None
 
 
-def _cause(future: Future) -> BaseException | None:
-    return future.exception() if future.done() and not future.cancelled() else None
+def _given_up(future: Future) -> BigrankError:
+    failed = future.done() and not future.cancelled()
+    cause = repr(future.exception()) if failed else "its worker died or paused"
+    return BigrankError(
+        f"the same task was lost {_MOST_LOSSES} times (last: {cause}); "
+        "if the workers run out of memory, lower --memory or --rank"
+    )

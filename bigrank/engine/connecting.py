@@ -1,5 +1,6 @@
 """Finding a cluster, or starting one on this machine."""
 
+import asyncio
 import json
 import os
 import sys
@@ -9,6 +10,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import dask.config
+from dask.system import cpu_count
+from dask.utils import parse_timedelta
 
 from bigrank.budget import memory_budget
 from bigrank.errors import BigrankError, InputError
@@ -98,8 +103,6 @@ def _read_address(path: Path) -> str:
 def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalCluster"]:
     if workers < 1:
         raise InputError(f"--workers must be at least 1, not {workers}")
-    import dask.config
-    from dask.system import cpu_count
     from distributed import LocalCluster
     from distributed.system import MEMORY_LIMIT
 
@@ -135,8 +138,6 @@ def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalClu
 
 async def _stop_workers(cluster: "LocalCluster") -> None:
     """Closing the cluster would wait five seconds for a task that nobody needs any more."""
-    import asyncio
-
     closing = (nanny.close(timeout=1) for nanny in cluster.workers.values())
     await asyncio.gather(*closing, return_exceptions=True)
 
@@ -144,8 +145,6 @@ async def _stop_workers(cluster: "LocalCluster") -> None:
 @contextmanager
 def _environment_restored() -> Iterator[None]:
     """Dask sets its workers' variables in the parent's environment, and leaves them there."""
-    import dask.config
-
     names = dask.config.get("distributed.nanny.pre-spawn-environ")
     before = {name: os.environ.get(name) for name in names}
     try:
@@ -163,9 +162,6 @@ def _connect_timeout() -> float:
 
 
 def _seconds(setting: str, default: float) -> float:
-    import dask.config
-    from dask.utils import parse_timedelta
-
     value = dask.config.get(setting, default)
     try:
         return float(parse_timedelta(value))

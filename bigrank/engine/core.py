@@ -3,12 +3,14 @@
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+import dask.config
+from dask.system import cpu_count
+
 from bigrank.budget import memory_budget
-from bigrank.engine.backend import Backend, Work
+from bigrank.engine.backend import Backend, Pass, Work
 from bigrank.engine.process import PROCESS, Lease
 from bigrank.engine.threads import Threads
 from bigrank.errors import InputError
@@ -37,9 +39,9 @@ class Engine:
     ) -> None:
         self.budget = memory_budget(memory)
         self.is_local = client is None
-        self._threads = _local_threads(threads)
         self._lease = Lease(uuid.uuid4().hex, None if memory is None else self.budget)
-        self._backend: Backend = Threads(self._threads)
+        self._passes: set[Pass] = set()
+        self._backend: Backend = Threads(_local_threads(threads))
         if client is not None:
             from bigrank.engine.cluster import Cluster
 
@@ -50,6 +52,9 @@ class Engine:
         return self
 
     def __exit__(self, *_: object) -> None:
+        # A traceback can keep an unfinished pass alive, and with it threads that wait for jobs.
+        while self._passes:
+            self._passes.pop().close()
         owner = self._lease.owner
         self._lease = replace(self._lease, owner=uuid.uuid4().hex)
         PROCESS.release(owner, alone=False)
@@ -91,26 +96,23 @@ class Engine:
         if count <= 1:
             yield from (function(job, *shared) for _, job in waiting)
             return
-        with closing(self._backend.start(Work(function, shared, self._lease), count)) as run:
+        run = self._backend.start(Work(function, shared, self._lease), count)
+        self._passes.add(run)
+        try:
             for index in range(count):
+                if run not in self._passes:
+                    raise RuntimeError("a pass cannot go on after its engine has been left")
                 while waiting and waiting[0][0] < index + _AHEAD * self.slots:
                     run.submit(*waiting.popleft())
                 yield run.result(index)
-
-    def compute(self, *collections: Any) -> tuple[Any, ...]:
-        """Compute Dask collections on the driver's threads, as `dask.compute` does."""
-        import dask
-        from dask.threaded import get
-
-        PROCESS.serve(self._lease, self.budget)
-        return dask.compute(*collections, scheduler=get, num_workers=self._threads)
+        finally:
+            if run in self._passes:
+                self._passes.remove(run)
+                run.close()
 
 
 def _local_threads(threads: int | None) -> int:
     if threads is None:
-        import dask.config
-        from dask.system import cpu_count
-
         threads = dask.config.get("num_workers", None) or cpu_count()
     if not isinstance(threads, int) or threads < 1:
         raise InputError(f"the number of threads must be a positive integer, not {threads!r}")

@@ -43,7 +43,9 @@ class _Process:
                 self._leases[lease.owner] = lease
                 if known is None or (known.layout, known.phase) != (lease.layout, lease.phase):
                     CACHE.mark_stale()
-                CACHE.resize(budget, lease.reserved)
+                # Not at other times, when the reserved arrays exist and would count twice.
+                if known is None or known.reserved != lease.reserved:
+                    CACHE.resize(budget, lease.reserved)
             # Any import may have loaded another BLAS: SciPy brings its own.
             if self._modules != len(sys.modules):
                 self._blas.append(threadpool_limits(1, user_api="blas"))

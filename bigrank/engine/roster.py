@@ -16,6 +16,7 @@ from bigrank.errors import BigrankError, InputError, warn
 
 POLL_SECONDS = 0.2
 _DIRECT_SECONDS = 5
+_log = logging.getLogger("bigrank")
 
 
 class Roster:
@@ -81,7 +82,7 @@ class Roster:
                 )
             if waited > 2 and not told:
                 told = True
-                logging.getLogger("bigrank").info("Waiting up to %g s for workers.", limit)
+                _log.info("Waiting up to %g s for workers.", limit)
             time.sleep(POLL_SECONDS)
         if threads != self.threads:
             self.threads, self.layout = threads, self.layout + 1
@@ -109,6 +110,8 @@ class Roster:
             reached = await asyncio.gather(*map(self._reaches, faults))
             running = await self.client.scheduler.ncores_running()
             self.direct = all(ok for w, ok in zip(faults, reached, strict=True) if w in running)
+            if not self.direct:
+                _log.info("Some workers are out of reach, so arrays go through the scheduler.")
         return faults
 
     async def _reaches(self, worker: str) -> bool:

@@ -5,6 +5,9 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from queue import SimpleQueue
 from typing import Any
 
+from dask.callbacks import Callback
+from dask.threaded import get
+
 from bigrank.engine.backend import Work
 from bigrank.engine.plan import Plan
 
@@ -39,8 +42,9 @@ class ThreadPass:
         self._queue: SimpleQueue[tuple[Any, Future] | None] = SimpleQueue()
         self._futures: dict[int, Future] = {}
         self._failure: BaseException | None = None
-        self._runner = threading.Thread(target=self._run, args=(count, threads), daemon=True)
-        self._runner.start()
+        # Dask would take its global callbacks away from the caller for the length of the pass.
+        self._callbacks = list(Callback.active)
+        threading.Thread(target=self._run, args=(count, threads), daemon=True).start()
 
     def submit(self, index: int, job: Any) -> None:
         self._futures[index] = Future()
@@ -62,10 +66,8 @@ class ThreadPass:
         # A pool for each pass, since tasks that wait for jobs must not starve a nested pass.
         pool = ThreadPoolExecutor(threads, "bigrank")
         try:
-            from dask.threaded import get
-
             graph = {("bigrank-pass", n): (self._take,) for n in range(count)}
-            get(graph, list(graph), pool=pool)
+            get(graph, list(graph), pool=pool, callbacks=self._callbacks)
         except BaseException as error:
             self._failure = error
         finally:

@@ -96,11 +96,10 @@ class Attempt:
         if not self._roster.direct or task.status != "finished":
             return cast(Parcel, await task)
         # Client.gather would ask the scheduler first, and cannot be cancelled on its own.
-        found: dict[Any, Any]
         found, *_ = await gather_from_workers({task.key: [worker]}, rpc=self._client.rpc)
         if task.key not in found:
             raise ConnectionError(f"{worker} did not hand over its result")
-        return found[task.key]
+        return cast(Parcel, found[task.key])
 
 
 def _new_key() -> tuple[str, str]:

@@ -18,21 +18,27 @@ from bigrank.errors import BigrankError
 
 # Dask starts to spill at 60% of a worker's limit, and pauses the worker at 80%.
 _MOST_OF_LIMIT = 0.65
+_SMALL_BYTES = 32_000
 
 
 class Parcel:
-    """A pickled value whose arrays are not copied.
+    """A pickled value whose large arrays are not copied.
 
     Dask does not look inside, and unpickling, which may open a store and fail, happens in the
     task rather than on the worker's event loop.
     """
 
     def __init__(self, value: Any) -> None:
-        buffers: list[pickle.PickleBuffer] = []
-        self._pickle = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
         # Dask receives the first array of a message at an odd address, so that one is a dummy.
         self._arrays = [np.zeros(1, np.uint8)]
-        self._arrays += [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
+        self._pickle = cloudpickle.dumps(value, protocol=5, buffer_callback=self._take)
+
+    def _take(self, buffer: pickle.PickleBuffer) -> bool:
+        """Keep a large buffer apart. True leaves a small one in the pickle, which is cheaper."""
+        small = buffer.raw().nbytes < _SMALL_BYTES
+        if not small:
+            self._arrays.append(np.frombuffer(buffer.raw(), np.uint8))
+        return small
 
     def __sizeof__(self) -> int:
         return len(self._pickle) + sum(array.nbytes for array in self._arrays)

@@ -51,6 +51,15 @@ def test_blocks_are_loaded_once(engine):
     assert [sum(engine.map(rig.misses, range(9))) for _ in range(3)] == [9, 0, 0]
 
 
+def test_a_new_phase_takes_over_a_full_cache(monkeypatch):
+    monkeypatch.setattr(cache, "_resident", rig.cache_bytes)
+    with Engine(threads=1, memory="6MiB") as engine:
+        assert [sum(engine.map(rig.misses, range(5))) for _ in range(2)] == [5, 0]
+        assert [sum(engine.map(rig.misses, range(5, 10))) for _ in range(2)] == [5, 5]
+        engine.new_phase()
+        assert [sum(engine.map(rig.misses, range(5, 10))) for _ in range(2)] == [5, 0]
+
+
 def test_the_reserve_is_kept_from_the_cache(engine):
     engine.reserve(1 << 50)
     assert [sum(engine.map(rig.misses, range(4))) for _ in range(2)] == [4, 4]

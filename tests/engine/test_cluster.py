@@ -8,7 +8,7 @@ import psutil
 import pytest
 from engine import rig
 
-from bigrank.engine import Engine, cluster, history, transfer
+from bigrank.engine import Engine, cluster, history, roster, transfer
 from bigrank.errors import BigrankError
 
 
@@ -71,8 +71,8 @@ def test_nothing_grows_with_the_steps(client, monkeypatch):
     assert max(workers) < 400
 
 
-def test_arrays_can_go_through_the_scheduler(client, monkeypatch):
-    monkeypatch.setattr(client, "direct_to_workers", False)
+def test_arrays_go_through_the_scheduler_if_workers_are_out_of_reach(client, monkeypatch):
+    monkeypatch.setattr(roster, "_DIRECT_SECONDS", 0)
     monkeypatch.setattr(transfer, "gather_from_workers", None)
     slices, right, expected = rig.problem()
     with Engine(client) as engine:

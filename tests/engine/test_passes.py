@@ -8,7 +8,6 @@ import threading
 import weakref
 
 import dask
-import dask.array as da
 import numpy as np
 import pytest
 from dask.callbacks import Callback
@@ -88,6 +87,16 @@ def test_an_interrupt_does_not_wait_for_tasks(engine, tmp_path):
     assert list(engine.map(abs, [-1, -2])) == [1, 2]
 
 
+def test_an_unfinished_pass_does_not_keep_the_process_alive():
+    script = """
+from bigrank.engine import Engine
+with Engine(threads=2) as engine:
+    results = engine.map(abs, range(100))
+    print(next(results))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], timeout=60) == b"0\n"
+
+
 def test_passes_nest(engine):
     sums = [x + sum(engine.map(abs, [-1, -2])) for x in engine.map(abs, range(8))]
     assert sums == list(range(3, 11))
@@ -105,12 +114,6 @@ def test_blas_gets_its_threads_back_after_the_last_engine():
                 pass
             assert rig.blas_threads(None) == {1}
         assert rig.blas_threads(None) == before
-
-
-def test_compute_does_a_tall_qr(engine):
-    tall = np.random.default_rng(0).normal(size=(200, 5))
-    q, r = engine.compute(*da.linalg.tsqr(da.from_array(tall, chunks=(50, 5))))
-    np.testing.assert_allclose(q @ r, tall, atol=1e-12)
 
 
 def test_local_jobs_are_dask_tasks():
