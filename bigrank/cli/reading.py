@@ -1,0 +1,67 @@
+"""The options of every command that reads entries."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+_COLUMN = "a name, or a number counted from 1."
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "--row-column": {"metavar": "C", "help": f"Column of the row ids: {_COLUMN}"},
+    "--col-column": {"metavar": "C", "help": "Column of the column ids."},
+    "--value-column": {"metavar": "C", "help": "Column of the values."},
+    "--layout": {
+        "type": click.Choice(["triples", "table"]),
+        "help": "One entry a line, or one row a line. Default: detected.",
+    },
+    "--missing": {
+        "metavar": "V",
+        "multiple": True,
+        "help": "A value that means missing, such as 99. May be repeated.",
+    },
+    "--skip-columns": {
+        "metavar": "N",
+        "type": click.IntRange(0),
+        "help": "Ignore the first N columns.",
+    },
+    "--skip-lines": {
+        "metavar": "N",
+        "type": click.IntRange(0),
+        "help": "Ignore the first N lines.",
+    },
+    "--skip-bad-lines": {
+        "is_flag": True,
+        "help": "Count bad lines and go on, instead of stopping.",
+    },
+    "--header/--no-header": {"help": "Whether the first line names the columns."},
+    "--row-names/--no-row-names": {"help": "Whether a table's first column names the rows."},
+    "--comments/--no-comments": {
+        "help": "Whether every line that starts with # or % is a comment."
+    },
+    "--delimiter": {"metavar": "TEXT", "help": "What separates cells, such as ';', tab or space."},
+    "--decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark."},
+    "--encoding": {"metavar": "NAME", "help": "Text encoding, such as cp1251."},
+    "--sheet": {"metavar": "NAME", "help": "The worksheet of an Excel file."},
+}
+
+duplicates_option = click.option(
+    "--duplicates",
+    type=click.Choice(["last", "mean", "sum", "error"]),
+    help="What becomes of a repeated pair. Default: the last wins (Matrix Market: the sum).",
+)
+
+
+def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options. Those given arrive as one dict, `reading`, for `ReadOptions`."""
+    keys = [flag.partition("/")[0][2:].replace("-", "_") for flag in _OPTIONS]
+
+    @functools.wraps(command)
+    def gathered(*args: Any, **kwargs: Any) -> Any:
+        given = {key: kwargs.pop(key) for key in keys}
+        reading = {key: value for key, value in given.items() if value not in (None, ())}
+        return command(*args, reading=reading, **kwargs)
+
+    for flag, settings in reversed(_OPTIONS.items()):
+        click.option(flag, default=None, **settings)(gathered)
+    return gathered

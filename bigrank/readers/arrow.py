@@ -1,0 +1,84 @@
+"""Arrow arrays built from buffers, because `pa.array` and `pa.scalar` import pandas."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+
+def from_numpy(values: np.ndarray) -> pa.Array:
+    """A one-dimensional array of numbers or booleans."""
+    if values.dtype == bool:
+        bits = np.packbits(values, bitorder="little")
+        return pa.Array.from_buffers(pa.bool_(), len(values), [None, pa.py_buffer(bits)])
+    values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+    kind = pa.from_numpy_dtype(values.dtype)
+    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
+
+
+def from_bytes(cells: Sequence[bytes]) -> pa.Array:
+    """A string array of cells in UTF-8."""
+    offsets = np.zeros(len(cells) + 1, np.int32)
+    np.cumsum(np.fromiter(map(len, cells), np.int32, len(cells)), out=offsets[1:])
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(cells))]
+    return pa.Array.from_buffers(pa.string(), len(cells), buffers)
+
+
+def from_text(cells: Sequence[str]) -> pa.Array:
+    """A string array."""
+    return from_bytes([cell.encode(errors="replace") for cell in cells])
+
+
+def flags(mask: pa.Array) -> np.ndarray:
+    """A boolean Arrow array without nulls, in NumPy."""
+    if not len(mask):
+        return np.zeros(0, bool)
+    bits = np.unpackbits(np.frombuffer(mask.buffers()[1], np.uint8), bitorder="little")
+    return bits[mask.offset : mask.offset + len(mask)].view(bool)
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    """Which cells match an RE2 pattern from start to end."""
+    import pyarrow.compute as pc
+
+    return flags(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def text_buffers(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets and the bytes of a string array."""
+    _, offsets, data = cells.buffers()
+    bounds = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset)
+    return bounds, np.frombuffer(data or b"", np.uint8)
+
+
+def holds(cells: pa.Array, character: str) -> bool:
+    """Whether any cell has this ASCII character."""
+    bounds, data = text_buffers(cells)
+    return bool((data[bounds[0] : bounds[-1]] == ord(character)).any())
+
+
+def joined(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One array, copied only if the column is in several parts."""
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    if column.num_chunks == 0:
+        return pa.nulls(0, column.type)
+    return column.chunk(0) if column.num_chunks == 1 else pa.concat_arrays(column.chunks)
+
+
+def is_text(kind: pa.DataType) -> bool:
+    """Whether a type is any of Arrow's strings."""
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def plain(column: pa.Array) -> pa.Array:
+    """Categories decoded, and all text as `string` with "" for null."""
+    if pa.types.is_dictionary(column.type):
+        labels = column.dictionary
+        column = (labels.cast(pa.string()) if is_text(labels.type) else labels).take(column.indices)
+    binary = column.type in (pa.binary(), pa.large_binary(), pa.binary_view())
+    if column.type != pa.string() and (is_text(column.type) or binary or column.type == pa.null()):
+        column = column.cast(pa.string())
+    if column.type == pa.string() and column.null_count:
+        column = column.fill_null(from_text([""])[0])
+    return column

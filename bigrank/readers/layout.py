@@ -1,0 +1,210 @@
+"""Decides whether a sheet holds triples or a table, and which column is which."""
+
+from dataclasses import replace
+
+from bigrank.errors import InputError
+from bigrank.readers import names
+from bigrank.readers.batches import Job, quoted
+from bigrank.readers.cells import (
+    are_distinct,
+    ascend,
+    is_fraction,
+    is_integer,
+    is_missing,
+    is_number,
+    is_numeric,
+    is_word,
+)
+from bigrank.readers.options import ReadOptions
+from bigrank.readers.sheets import Sheet
+
+_FLAGS = ("--row-column", "--col-column", "--value-column")
+_ROLES = ("row ids", "column ids", "values")
+# Without names to go by, more columns than this are no longer triples with a few extras.
+_WIDEST_TRIPLES = 6
+
+
+def layout_of(sheet: Sheet, job: Job) -> str:
+    """ "triples" or "table", or an error where the sheet could be either."""
+    options = job.options
+    if options.layout:
+        return options.layout
+    if options.row_names is not None:
+        return "table"
+    if any(column is not None for column in options.columns):
+        return "triples"
+    if job.summary.layout == "triples" and not sheet.header:
+        return "triples"
+    header = (sheet.header or [])[options.skip_columns :]
+    rows, cols, values = names.candidates(header)
+    if rows and cols and (values or not job.values or len(header) <= _WIDEST_TRIPLES):
+        return "triples"
+    if not job.values and sheet.width - options.skip_columns == 2:
+        return "triples"
+    if values and (rows or cols) and len(_unclaimed(sheet, options, [])) <= 3:
+        return "triples"
+    job.guessed = True
+    layout = _layout_by_look(sheet, options)
+    if layout is None:
+        raise InputError(
+            f"cannot tell whether {sheet.name} holds triples or a table ({_outline(sheet)}). "
+            "For a table give --layout table, with --missing and --skip-columns if it needs "
+            "them; for triples give --layout triples, or --row-column, --col-column and "
+            "--value-column"
+        )
+    return layout
+
+
+def _layout_by_look(sheet: Sheet, options: ReadOptions) -> str | None:
+    start, markers = options.skip_columns, options.markers
+    width = sheet.width - start
+    if width < 3:
+        pairs = width == 2 and not any(map(is_fraction, sheet.cells(start + 1)))
+        return "triples" if pairs or width < 2 else None
+    first, second = sheet.cells(start), sheet.cells(start + 1)
+    header = (sheet.header or [])[start:]
+    numeric = all(is_numeric(sheet.cells(c), markers) for c in range(start + 1, sheet.width))
+    if header and names.is_index(header[0]):
+        counter = ascend(first) and width <= _WIDEST_TRIPLES
+        if counter and width > 3 and not any(_are_values(sheet.cells(start + c)) for c in (1, 2)):
+            # An index before triples looks just like the row names of a table of integers.
+            return None if numeric else "triples"
+        return "table"
+    if any(map(is_fraction, first)) and is_numeric(first, markers):
+        return "table" if numeric and _are_values(second) else None
+    if _are_values(second):
+        mostly_distinct = len(set(first)) >= 0.9 * len(first)
+        named = mostly_distinct and (header or not is_numeric(first))
+        return "table" if named or (numeric and _are_values(first)) else None
+    if header and width > 3 and numeric and are_distinct(first):
+        if any(map(names.is_time, header[1:])):
+            return "triples"
+        return "table" if len(first) > 1 else None
+    return "triples" if width <= _WIDEST_TRIPLES and not _are_values(first) else None
+
+
+def _are_values(cells: list[str]) -> bool:
+    """Numbers with fractions, or with more than a stray gap among them, are not ids."""
+    if any(map(is_word, cells)) and not is_numeric(cells):
+        return False
+    gaps = sum(map(is_missing, cells))
+    return any(map(is_fraction, cells)) or (gaps > 1 and gaps > 0.02 * len(cells))
+
+
+def _outline(sheet: Sheet) -> str:
+    cells = sheet.header or (sheet.sample[0] if sheet.sample else [])
+    shown = ", ".join(quoted(cell, 30) for cell in cells[:12]) + (", ..." if cells[12:] else "")
+    return f"its columns are {shown}" if sheet.header else f"it starts with {shown}"
+
+
+def find_column(sheet: Sheet, wanted: str | int, flag: str) -> int:
+    """The column with this name, or else with this number counted from 1."""
+    text, header = str(wanted).strip(), sheet.header or []
+    for form in (str, str.casefold, names.simple):
+        found = [c for c, name in enumerate(header) if name and form(name) == form(text)]
+        if len(found) > 1:
+            raise InputError(f"{sheet.name} has several columns {quoted(text)}; give a number")
+        if found:
+            return found[0]
+    if is_integer(text) and 1 <= int(text) <= sheet.width:
+        return int(text) - 1
+    raise InputError(
+        f"{flag}: {sheet.name} has no column {quoted(text)} ({_outline(sheet)}); "
+        f"give a name, or a number from 1 to {sheet.width}"
+    )
+
+
+def triple_columns(sheet: Sheet, job: Job) -> list[int]:
+    """The row, the column and, if it is wanted, the value column."""
+    options = job.options
+    if not sheet.header and job.header and len(job.header) == sheet.width:
+        sheet = replace(sheet, header=job.header)
+    chosen = [
+        None if wanted is None else find_column(sheet, wanted, flag)
+        for wanted, flag in zip(options.columns[: 3 if job.values else 2], _FLAGS, strict=False)
+    ]
+    given = [column for column in chosen if column is not None]
+    if len(set(given)) < len(given):
+        raise InputError(f"{', '.join(_FLAGS)} must name different columns")
+    header = ["" if c < options.skip_columns else n for c, n in enumerate(sheet.header or [])]
+    fitting = names.candidates(header)
+    for role, column in enumerate(chosen):
+        free = [c for c in fitting[role] if c not in given]
+        if column is None and len(free) == 1:
+            chosen[role] = free[0]
+        elif column is None and free and len(header) > 3:
+            raise _undecided(sheet, role, free)
+    if not job.values:
+        chosen += fitting[names.VALUE][:1] if sheet.width > 2 else []
+    return _fill_by_position(sheet, options, chosen)[: 3 if job.values else 2]
+
+
+def _unclaimed(sheet: Sheet, options: ReadOptions, taken: list[int | None]) -> list[int]:
+    """The columns that could still have a role. An index or a time is the last choice."""
+    free = [c for c in range(options.skip_columns, sheet.width) if c not in taken]
+    if not sheet.header:
+        return free
+    header = sheet.header
+    for is_extra in (names.is_index, names.is_time):
+        rest = [c for c in free if not is_extra(header[c])]
+        if len(rest) >= taken.count(None) and len(rest) >= 3 - len(taken):
+            free = rest
+    return free
+
+
+def _fill_by_position(sheet: Sheet, options: ReadOptions, chosen: list[int | None]) -> list[int]:
+    free = _unclaimed(sheet, options, chosen)
+    open_roles = [role for role, column in enumerate(chosen) if column is None]
+    header = sheet.header or [""] * sheet.width
+    if names.VALUE in open_roles and len(open_roles) == 1:
+        free = [c for c in free if not names.is_time(header[c]) and not names.is_index(header[c])]
+        free = [c for c in free if is_numeric(sheet.cells(c), options.markers)] or free[:1]
+    if len(free) < len(open_roles):
+        raise InputError(
+            f"{sheet.name} has no column for the {_ROLES[open_roles[len(free)]]} "
+            f"({_outline(sheet)}). Triples need {len(chosen)} columns; see --delimiter, "
+            f"{_FLAGS[open_roles[len(free)]]} and --layout table"
+        )
+    if sheet.header and 0 < len(open_roles) < min(len(chosen), len(free)):
+        # The names settle some roles, so the order of the rest is only safe if it is the usual one.
+        usual = sorted([c for c in chosen if c is not None] + free)[: len(chosen)]
+        in_order = all(c in (None, usual[role]) for role, c in enumerate(chosen))
+        if not in_order or open_roles == [names.VALUE]:
+            raise _undecided(sheet, open_roles[0], free)
+    rest = iter(free)
+    return [next(rest) if column is None else column for column in chosen]
+
+
+def _undecided(sheet: Sheet, role: int, columns: list[int]) -> InputError:
+    choices = " or ".join(sheet.label(column) for column in columns[:8])
+    return InputError(
+        f"{sheet.name}: the {_ROLES[role]} could be {choices}; choose with {_FLAGS[role]}"
+    )
+
+
+def name_column(sheet: Sheet, options: ReadOptions) -> int | None:
+    """The column of a table that holds the row names, if there is one."""
+    if options.row_column is not None:
+        return find_column(sheet, options.row_column, "--row-column")
+    start = options.skip_columns
+    if start >= sheet.width:
+        raise InputError(f"--skip-columns {start} leaves none of the columns of {sheet.name}")
+    if options.row_names is not None:
+        return start if options.row_names else None
+    cells = sheet.cells(start)
+    if not is_numeric(cells, options.markers):
+        return start
+    if sheet.header and names.is_label(sheet.header[start]):
+        return start if "" not in cells or names.is_index(sheet.header[start]) else None
+    if start or not are_distinct(cells) or not all(map(is_integer, cells)):
+        return None
+    if any(len(cell) > 1 and cell.startswith("0") for cell in cells):
+        return start
+    if not sheet.untyped or (not sheet.header and (len(cells) < 5 or not ascend(cells))):
+        return None
+    if ascend(cells) and (len(cells) >= 5 or all(map(is_number, (sheet.header or [])[1:]))):
+        return start
+    raise InputError(
+        f"{sheet.name}: the distinct integers in {sheet.label(start)} could be the names of "
+        "the rows or values; give --row-names or --no-row-names"
+    )

@@ -1,0 +1,87 @@
+"""What the names in a header say about their columns."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+
+ROW, COL, VALUE = 0, 1, 2
+
+# For each role, words in falling order of certainty. Words in one string are equally certain.
+_WORDS = (
+    (
+        "row rows user users uid customer cust reviewer rater member visitor client profile",
+        "i u person subject respondent participant student patient listener reader viewer "
+        "account author player gene benutzer nutzer utilisateur usuario",
+    ),
+    (
+        "col cols column columns item items iid movie movies film product asin isbn book anime "
+        "joke song track business game article recipe beer video",
+        "j mid pid sku artist album title restaurant hotel place question variable feature "
+        "sample condition artikel produkt produit producto",
+    ),
+    (
+        "rating ratings value values val vals bookrating userrating",
+        "score stars star overall rate vote grade data entry bewertung wert valeur valor",
+        "v r count counts plays playcount weight quantity qty amount response expression "
+        "measurement label target prediction note x y",
+    ),
+)
+_SUFFIXES = ("", "id", "ids", "idx", "index", "indices", "ind", "key", "no", "number", "code")
+_TIMES = ("timestamp", "time", "date", "datetime", "ts", "unixtime", "createdat", "ratedat")
+_LABELS = ("", "id", "index", "name", "names", "key", "label", "orf", "probe", "rownames")
+
+
+def simple(name: str) -> str:
+    """A name without case, punctuation, a type tag (`user_id:token`) or a unit in brackets."""
+    name = re.sub(r"(?<=\w)(?::(?:token|float)|\s*\([^()]*\))$", "", name)
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+@lru_cache(maxsize=1)
+def _roles() -> dict[str, tuple[int, int]]:
+    roles = {}
+    for role, tiers in enumerate(_WORDS):
+        for tier, words in enumerate(tiers):
+            for word in words.split():
+                roles[word] = (role, 2 * tier)
+                if role != VALUE and len(word) > 1:
+                    roles |= {word + suffix: (role, 2 * tier) for suffix in _SUFFIXES}
+                    roles |= {"id" + word: (role, 2 * tier), word + "name": (role, 2 * tier + 1)}
+    # Beside `movieId`, a bare `movie` is the title.
+    return {name: (role, 2 * rank + ("id" not in name)) for name, (role, rank) in roles.items()}
+
+
+def candidates(header: Sequence[str]) -> list[list[int]]:
+    """For row, column and value: the columns whose names fit best. Usually one or none."""
+    known = [(_roles().get(simple(name)), column) for column, name in enumerate(header)]
+    result = []
+    for role in (ROW, COL, VALUE):
+        ranked = [(found[1], column) for found, column in known if found and found[0] == role]
+        best = min(ranked, default=(0, 0))[0]
+        result.append([column for rank, column in ranked if rank == best])
+    return result
+
+
+def roles_named(header: Sequence[str]) -> int:
+    """How many of row, column and value a header names."""
+    return sum(map(bool, candidates(header)))
+
+
+def is_time(name: str) -> bool:
+    return simple(name) in _TIMES
+
+
+def is_index(name: str) -> bool:
+    """Whether a column is the unnamed index that pandas or R wrote."""
+    return (
+        re.fullmatch(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask_index__", name)
+        is not None
+    )
+
+
+def is_label(name: str) -> bool:
+    """Whether a name says that its column holds ids."""
+    word = simple(name)
+    role = _roles().get(word, (VALUE, 0))[0]
+    suffixed = re.search(r"(?:[ _.](?i:id)|[a-z](?:Id|ID))$", name) is not None
+    return is_index(name) or word in _LABELS or suffixed or (role != VALUE and len(word) > 1)

@@ -1,0 +1,80 @@
+"""What a user can say about an input, and the limits that every input must keep."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bigrank.errors import InputError
+
+MAX_LINE = 16 * 2**20
+MAX_COLUMNS = 200_000
+MAX_SIDE = 2_000_000_000
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read an input. Whatever is None is detected; docs/input.md has the rules.
+
+    A column is given by its name, or by its number counted from 1. `missing` is one marker or
+    several, as numbers or text.
+    """
+
+    row_column: str | int | None = None
+    col_column: str | int | None = None
+    value_column: str | int | None = None
+    layout: str | None = None
+    missing: Any = None
+    skip_columns: int = 0
+    skip_lines: int = 0
+    skip_bad_lines: bool = False
+    header: bool | None = None
+    row_names: bool | None = None
+    comments: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.layout not in (None, "triples", "table"):
+            raise InputError(f"the layout must be 'triples' or 'table', not {self.layout!r}")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
+        for name in ("skip_columns", "skip_lines"):
+            count = getattr(self, name)
+            if not hasattr(count, "__index__") or count < 0:
+                raise InputError(f"{name} must be a whole number, 0 or more, not {count!r}")
+        if self.layout == "table" and (self.col_column, self.value_column) != (None, None):
+            raise InputError("--col-column and --value-column are for triples, not for a table")
+        if self.delimiter is not None:
+            object.__setattr__(self, "delimiter", _delimiter(self.delimiter))
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+
+    @property
+    def columns(self) -> tuple[str | int | None, ...]:
+        """The row, column and value columns that were asked for."""
+        return self.row_column, self.col_column, self.value_column
+
+    @property
+    def markers(self) -> tuple[str, ...]:
+        """The user's markers for a missing value, as text."""
+        if self.missing is None:
+            return ()
+        several = isinstance(self.missing, list | tuple | set | frozenset)
+        return tuple(str(mark).strip() for mark in (self.missing if several else [self.missing]))
+
+
+def _delimiter(text: str) -> str:
+    delimiter = _DELIMITER_NAMES.get(text, text)
+    if not delimiter or set(delimiter) & set('"\r\n'):
+        raise InputError(f"{text!r} cannot be a delimiter")
+    return delimiter
+
+
+def _check_encoding(name: str) -> None:
+    try:
+        "a".encode(name)
+    except LookupError:
+        raise InputError(f"unknown encoding {name!r}; try utf-8, cp1252 or shift_jis") from None

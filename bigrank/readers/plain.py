@@ -1,0 +1,59 @@
+"""Text files as cells rather than entries: a list of ids, or a table that will be written back."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+import pyarrow as pa
+
+from bigrank.errors import InputError
+from bigrank.readers import names
+from bigrank.readers.arrow import from_numpy
+from bigrank.readers.batches import Job
+from bigrank.readers.files import failures, find_files, open_streams
+from bigrank.readers.ids import IdParser
+from bigrank.readers.layout import find_column
+from bigrank.readers.options import ReadOptions
+from bigrank.readers.reading import stream_sheet
+from bigrank.readers.sheets import Sheet
+
+
+@contextmanager
+def open_sheet(source: Any, options: ReadOptions | None = None) -> Iterator[tuple[Sheet, Job]]:
+    """One delimited, Excel, Parquet or JSON Lines file as a sheet, with the job that reads it.
+
+    `sheet.chunks(range(sheet.width))` gives every cell; those of text files stay text.
+    `ValueParser(job, sheet.name, sheet.delimiter)` turns a column into numbers.
+    """
+    job = Job(options or ReadOptions())
+    files = find_files(source, job)
+    if len(files) > 1 or files[0].open is None:
+        raise InputError(f"{source} must be one file")
+    with failures(files[0].name), closing(open_streams(files[0], job)) as streams:
+        stream = next(streams)
+        if job.found:
+            raise InputError(f"{source} must hold one file")
+        with stream_sheet(stream, job) as sheet:
+            if not sheet.sample:
+                raise InputError(f"{sheet.name} is empty")
+            yield sheet, job
+
+
+def read_ids(source: Any, options: ReadOptions | None = None) -> pa.Array:
+    """The ids in a file, in order: one a line, or the row column of a file with several columns."""
+    with open_sheet(source, options) as (sheet, job):
+        if job.options.row_column is not None:
+            column = find_column(sheet, job.options.row_column, "--row-column")
+        else:
+            header = sheet.header or []
+            unnamed = len(header) > 1 and names.is_index(header[0])
+            rows, cols, _ = names.candidates(header)
+            column = [*rows, *cols, int(unnamed)][0]
+        parser = IdParser(job, sheet.name, sheet.cells(column) if sheet.untyped else None)
+        parts = []
+        for chunk in sheet.chunks([column]):
+            ids, blank = parser(chunk.columns[0])
+            parts.append(parser.settled(ids.filter(from_numpy(~blank))))
+    if any(part.type != pa.int64() for part in parts):
+        parts = [part.cast(pa.string()) for part in parts]
+    return pa.concat_arrays(parts)

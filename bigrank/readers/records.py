@@ -1,0 +1,190 @@
+"""Reads entries from a sheet, as triples or as a table."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.errors import InputError
+from bigrank.readers import names
+from bigrank.readers.arrow import from_numpy, from_text
+from bigrank.readers.batches import Batch, Grid, Job, quoted
+from bigrank.readers.cells import is_integer, is_missing, is_number
+from bigrank.readers.ids import IdParser
+from bigrank.readers.layout import layout_of, name_column, triple_columns
+from bigrank.readers.sheets import Chunk, Sheet, reject
+from bigrank.readers.values import Parsed, ValueParser
+
+_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "average", "mean")
+
+
+def read_sheet(sheet: Sheet, job: Job) -> Iterator[Batch | Grid]:
+    """The entries of a sheet in whichever layout it has."""
+    if not sheet.sample:
+        return
+    if layout_of(sheet, job) == "table":
+        yield from _table(sheet, job)
+    else:
+        yield from read_triples(sheet, job, triple_columns(sheet, job))
+
+
+def _id_parser(sheet: Sheet, job: Job, column: int) -> IdParser:
+    sample = sheet.cells(column) if sheet.untyped else None
+    return IdParser(job, f"{sheet.label(column)} of {sheet.name}", sample)
+
+
+def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
+    """The entries in the row, column and (if given) value columns."""
+    _begin_triples(sheet, job, columns)
+    row_ids, col_ids = (_id_parser(sheet, job, column) for column in columns[:2])
+    numbers = ValueParser(job, sheet.name, sheet.delimiter)
+    for chunk in sheet.chunks(columns):
+        (rows, no_row), (cols, no_col) = row_ids(chunk.columns[0]), col_ids(chunk.columns[1])
+        parsed = numbers(chunk.columns[2]) if job.values else None
+        dropped = _unusable(job, chunk, no_row, no_col, parsed, numbers)
+        values = parsed.values if parsed else None
+        if dropped.any():
+            keep = from_numpy(~dropped)
+            rows, cols = rows.filter(keep), cols.filter(keep)
+            values = None if values is None else values[~dropped]
+        yield Batch(row_ids.settled(rows), col_ids.settled(cols), values)
+    job.header = job.header or sheet.header
+
+
+def _begin_triples(sheet: Sheet, job: Job, columns: list[int]) -> None:
+    labels = [sheet.label(column) for column in columns]
+    if job.header and sheet.header:
+        known = {names.simple(name) for name in job.header}
+        used = [sheet.header[column] for column in columns]
+        if names.roles_named(used) < len(used) and not known.issuperset(map(names.simple, used)):
+            job.refuse_mixture(sheet.name, labels)
+        if sorted(labels) == sorted(job.summary.columns) and labels != job.summary.columns:
+            job.refuse_mixture(sheet.name, labels)
+    job.begin(sheet.name, sheet.format, "triples", labels)
+    if sheet.untyped and not sheet.header and job.values and len(columns) < sheet.width:
+        _doubt_split_decimals(sheet, job, columns[2])
+
+
+def _doubt_split_decimals(sheet: Sheet, job: Job, column: int) -> None:
+    """With commas for both purposes, 1,2,3,5 is the value 3.5."""
+    if sheet.delimiter == "," and column == sheet.width - 2 and job.options.value_column is None:
+        digits = set(sheet.cells(column + 1))
+        if "5" in digits and digits <= {"0", "5"} and all(map(is_integer, sheet.cells(column))):
+            job.warn(
+                f"{sheet.name}: the last column looks like the decimals of the values, but is not "
+                "read; write them with a decimal point, or confirm with --value-column",
+                "split decimals",
+            )
+
+
+def _unusable(
+    job: Job,
+    chunk: Chunk,
+    no_row: np.ndarray,
+    no_col: np.ndarray,
+    parsed: Parsed | None,
+    numbers: ValueParser,
+) -> np.ndarray:
+    """Reject the bad records and count the empty ones. Returns both."""
+    nameless = no_row | no_col
+    if parsed is None:
+        reject(job, chunk, nameless, lambda i: _no_id(chunk, no_row, i))
+        return nameless
+    dropped = nameless | parsed.empty | parsed.bad
+    if dropped.any():
+
+        def problem(i: int) -> str:
+            return _no_id(chunk, no_row, i) if nameless[i] else numbers.problem(chunk.columns[2][i])
+
+        bad = (nameless | parsed.bad) & ~(no_row & no_col & parsed.empty)
+        reject(job, chunk, bad, problem)
+        job.summary.empty_values += int((dropped & ~bad).sum())
+    return dropped
+
+
+def _no_id(chunk: Chunk, no_row: np.ndarray, i: int) -> str:
+    cells = ", ".join(quoted(column[i]) for column in chunk.columns)
+    return f"the {'row' if no_row[i] else 'column'} id is empty in {cells}"
+
+
+def _table(sheet: Sheet, job: Job) -> Iterator[Grid]:
+    named = name_column(sheet, job.options)
+    columns = _value_columns(sheet, job, named)
+    labels = [
+        "their positions" if named is None else sheet.label(named),
+        "the header" if sheet.header else "their positions",
+        "the cells",
+    ]
+    job.begin(sheet.name, sheet.format, "table", labels, (named is not None, bool(sheet.header)))
+    col_ids = _column_ids(sheet, job, columns)
+    numbers = ValueParser(job, sheet.name, sheet.delimiter)
+    row_ids = None if named is None else _id_parser(sheet, job, named)
+    for chunk in sheet.chunks(columns if named is None else [*columns, named]):
+        parsed = _parse_cells(numbers, chunk.columns[: len(columns)])
+        bad = np.asarray(parsed.bad.any(axis=1))
+
+        def problem(i: int, chunk: Chunk = chunk, parsed: Parsed = parsed) -> str:
+            j = int(parsed.bad[i].argmax())
+            return f"in {sheet.label(columns[j])}, {numbers.problem(chunk.columns[j][i])}"
+
+        reject(job, chunk, bad, problem)
+        if row_ids is None:
+            # A skipped line keeps its place, so that later positions stay right.
+            first = job.stack(sheet.name, len(bad), len(columns))
+            ids = from_numpy(np.arange(first, first + len(bad)))
+            values, observed = parsed.values, ~parsed.empty & ~bad[:, None]
+        else:
+            ids, blank = row_ids(chunk.columns[-1])
+            reject(job, chunk, blank & ~bad & ~parsed.empty.all(axis=1), _no_name)
+            keep = ~(bad | blank)
+            ids = row_ids.settled(ids.filter(from_numpy(keep)))
+            values, observed = parsed.values[keep], ~parsed.empty[keep]
+            _doubt_totals(sheet, job, ids[-1:].to_pylist())
+        job.summary.empty_values += int(parsed.empty.sum())
+        rows, cols = np.nonzero(observed)
+        yield Grid(ids, col_ids, rows, cols, values[observed])
+
+
+def _no_name(_: int) -> str:
+    return "the row has no name (--no-row-names reads the first column as values)"
+
+
+def _doubt_totals(sheet: Sheet, job: Job, last: list[Any]) -> None:
+    if last and names.simple(str(last[0])) in _TOTALS:
+        job.warn(f"{sheet.name}: {quoted(last[0])} is read as data; remove it if it is not", "sum")
+
+
+def _value_columns(sheet: Sheet, job: Job, named: int | None) -> list[int]:
+    columns = [c for c in range(job.options.skip_columns, sheet.width) if c != named]
+    if not columns:
+        raise InputError(f"{sheet.name} has no columns of values; see --delimiter")
+    for column in columns[:100]:
+        cells = [cell for cell in sheet.cells(column) if not is_missing(cell, job.options.markers)]
+        if sheet.untyped and len(set(cells)) > 2 and not any(map(is_number, cells)):
+            raise InputError(
+                f"{sheet.name}: {sheet.label(column)} holds text such as {quoted(cells[0])}, but "
+                "a table's cells are numbers; --skip-columns leaves out leading columns, and "
+                "--row-column picks the row names"
+            )
+    return columns
+
+
+def _column_ids(sheet: Sheet, job: Job, columns: list[int]) -> pa.Array:
+    if not sheet.header:
+        job.declare(sheet.name, 0, len(columns))
+        return from_numpy(np.arange(len(columns)))
+    labels = [sheet.header[column] or f"column {column + 1}" for column in columns]
+    _doubt_totals(sheet, job, labels[-1:])
+    parser = IdParser(job, f"the header of {sheet.name}", labels)
+    return parser.settled(parser(from_text(labels))[0])
+
+
+def _parse_cells(numbers: ValueParser, columns: list[Any]) -> Parsed:
+    """Parse columns into rows x columns, in one call if they are of one type."""
+    kinds = {getattr(column, "type", None) for column in columns}
+    if len(kinds) == 1 and None not in kinds and not pa.types.is_dictionary(columns[0].type):
+        parsed = numbers(pa.concat_arrays(columns))
+        return Parsed(*(part.reshape(len(columns), -1).T for part in parsed))
+    each = [numbers(column) for column in columns]
+    return Parsed(*(np.stack(parts, axis=1) for parts in zip(*each, strict=True)))
