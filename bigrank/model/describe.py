@@ -45,3 +45,14 @@ def describe_model(model: Model) -> list[str]:
     if model.folded is not None:
         lines.append(f"Rows folded in since the fit: {len(model.folded.rows):,}.")
     return lines
+
+
+def describe_entries(model: Model) -> list[str]:
+    """What the model was fitted on; nothing for a model recovered from measurements."""
+    from bigrank.model.training import fitted_on
+
+    data, place = model.data, fitted_on(model)
+    if "entries" not in data:
+        return []
+    values = "" if model.is_complex else f" with values from {data['min']:g} to {data['max']:g}"
+    return [f"Fitted on {data['entries']:,} entries{values}" + (f", in {place}." if place else ".")]

@@ -30,7 +30,7 @@ _SCALARS = ("offset", "scale", "noise")
 
 def save(model: Model, path: str | os.PathLike[str], force: bool = False) -> None:
     """Write `model` at `path`, all or nothing."""
-    with Output(os.fspath(path), force) as output:
+    with Output(path, force, kind="model") as output:
         write_model(model, output.staging)
 
 

@@ -33,10 +33,14 @@ class ColumnLists:
         distinct, lengths = np.unique(rows, return_counts=True)
         return cls(distinct.astype(np.int64), offsets_of(lengths), cols[order].astype(np.int64))
 
+    def runs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where the list of each of `rows` starts, and its length: 0 for a row without one."""
+        starts = self.offsets[np.searchsorted(self.rows, rows, "left")]
+        return starts, self.offsets[np.searchsorted(self.rows, rows, "right")] - starts
+
     def pairs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The columns of `rows`, as (index into `rows`, column)."""
-        starts = self.offsets[np.searchsorted(self.rows, rows, "left")]
-        lengths = self.offsets[np.searchsorted(self.rows, rows, "right")] - starts
+        starts, lengths = self.runs(rows)
         return np.repeat(np.arange(len(rows)), lengths), self.indices[spread(starts, lengths)]
 
     def check(self, shape: tuple[int, int]) -> None:

@@ -16,6 +16,8 @@ from bigrank.model.posterior import Posterior
 from bigrank.model.status import Status
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
     from bigrank.store import Ids, Store
 
 
@@ -120,6 +122,72 @@ class Model:
     def to_dense(self) -> np.ndarray:
         """Every prediction, as an m x n array in the order of `row_ids` and `col_ids`."""
         return predicting.to_dense(self)
+
+    def recommend(
+        self,
+        rows: Any = None,
+        top: int = 10,
+        *,
+        include_seen: bool = False,
+        min_count: int | None = None,
+        store: Any = None,
+        memory: str | int | None = None,
+        client: Any = None,
+        **reading: Any,
+    ) -> pa.Table:
+        """The `top` unobserved columns for one row, some rows or (None) all rows, best first.
+
+        Returns an Arrow table of `row`, `col` and `score`, the unclipped prediction. A column
+        with fewer than `min_count` entries (by default 5) scores at most the row's average.
+        `store` names the observed entries, as a store or as anything that `ingest` takes with
+        `reading`, when the store of the fit has moved or grown.
+        """
+        from bigrank.model.recommending import joined, recommendations
+
+        return joined(
+            recommendations(
+                self,
+                rows,
+                top,
+                include_seen=include_seen,
+                min_count=min_count,
+                store=store,
+                memory=memory,
+                client=client,
+                reading=reading,
+            )
+        )
+
+    def similar(
+        self,
+        cols: Any = None,
+        top: int = 10,
+        *,
+        min_count: int | None = None,
+        memory: str | int | None = None,
+        client: Any = None,
+    ) -> pa.Table:
+        """The `top` nearest columns to one column, some columns or (None) all, nearest first.
+
+        Returns an Arrow table of `col`, `neighbor` and `similarity`, the cosine between two
+        columns of the low-rank part. `min_count` acts as in `recommend`.
+        """
+        from bigrank.model.recommending import joined, neighbors
+
+        return joined(neighbors(self, cols, top, min_count=min_count, memory=memory, client=client))
+
+    def fold_in(
+        self, source: Any, *, replace: bool = False, memory: str | int | None = None, **reading: Any
+    ) -> Model:
+        """A new model that also has the rows of `source`, each solved with the columns fixed.
+
+        `source` is a store, or anything that `ingest` takes with `reading`. The rows of an array
+        or a sparse matrix are appended. A row that the model already has entries for is refused,
+        unless `replace` is set: then it is solved again from `source` alone.
+        """
+        from bigrank.model.folding import fold_in
+
+        return fold_in(self, source, replace, memory, reading)
 
     def save(self, path: str | PathLike[str], force: bool = False) -> None:
         """Write the model as a Zarr group. `force` replaces an earlier output of bigrank."""

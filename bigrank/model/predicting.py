@@ -14,6 +14,7 @@ from bigrank.errors import InputError, warn
 
 if TYPE_CHECKING:
     from bigrank.model.model import Model
+    from bigrank.readers import Summary
 
 # Numbers in one piece of gathered factors: small enough to stay in the processor's cache.
 _PIECE = 2**16
@@ -158,11 +159,16 @@ def matched_entries(
     """Stream `source` as (row positions, column positions, values)."""
     from bigrank.readers import ReadOptions, read
 
-    for batch in read(source, ReadOptions(**reading)):
+    entries = read(source, ReadOptions(**reading))
+    for batch in entries:
         assert batch.values is not None
         yield *match(batch.rows, batch.cols), batch.values
-    if not match.count:
-        raise InputError("there are no entries to evaluate")
+    tell_skipped(entries.summary)
+
+
+def tell_skipped(summary: Summary) -> None:
+    for line in summary.lines():
+        logging.getLogger("bigrank").info(line)
 
 
 def evaluate(model: Model, source: Any, reading: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,36 @@
+"""`bigrank predict`."""
+
+from typing import Any
+
+import click
+
+from bigrank.cli.console import force_option
+from bigrank.cli.reading import reading_options
+from bigrank.cli.tables import output_option, table_output
+
+
+@click.command("predict")
+@click.argument("model")
+@click.argument("pairs", nargs=-1, required=True)
+@output_option
+@click.option("--std", is_flag=True, help="Add each prediction's standard deviation (bayes only).")
+@reading_options
+@force_option
+def command(
+    model: str,
+    pairs: tuple[str, ...],
+    output: str | None,
+    std: bool,
+    reading: dict[str, Any],
+    force: bool,
+) -> None:
+    """Predict the entries at pairs of ids.
+
+    PAIRS has a row id and a column id on each line. The output has the columns row, col and
+    prediction, in the same order. An unknown id gets the mean plus whichever bias is known.
+    """
+    with table_output(output, force) as write:
+        from bigrank.model import load
+        from bigrank.model.streaming import predictions
+
+        write(predictions(load(model), pairs[0] if len(pairs) == 1 else list(pairs), std, reading))

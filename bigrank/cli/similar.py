@@ -1,0 +1,44 @@
+"""`bigrank similar`."""
+
+from typing import Any
+
+import click
+
+from bigrank.cli.cluster import cluster_options
+from bigrank.cli.console import force_option, memory_option
+from bigrank.cli.recommend import min_count_option, named_ids, top_option
+from bigrank.cli.tables import output_option, table_output
+
+
+@click.command("similar")
+@click.argument("model")
+@click.argument("col", nargs=-1)
+@top_option
+@click.option("--cols", metavar="FILE", help="Do it for these column ids, one a line.")
+@output_option
+@min_count_option
+@memory_option
+@cluster_options
+@force_option
+def command(
+    model: str,
+    col: tuple[str, ...],
+    cols: str | None,
+    output: str | None,
+    cluster: dict[str, Any],
+    force: bool,
+    **options: Any,
+) -> None:
+    """List the nearest columns to each column.
+
+    The output has the columns col, neighbor and similarity, nearest first; the similarity is the
+    cosine between two columns of the low-rank part. Without COL or --cols every column gets a list.
+    """
+    with table_output(output, force) as write:
+        from bigrank.engine import connect
+        from bigrank.model import load
+        from bigrank.model.recommending import neighbors
+
+        fitted, asked = load(model), named_ids(col, cols)
+        with connect(**cluster, memory=options["memory"]) as client:
+            write(neighbors(fitted, asked, client=client, **options))

@@ -1,0 +1,174 @@
+"""Adding rows to a model without a refit."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.errors import InputError, warn
+from bigrank.model.lists import ColumnLists, offsets_of
+from bigrank.model.predicting import informed
+from bigrank.model.solving import Entries, Solved, solve_rows
+from bigrank.model.training import as_store
+from bigrank.readers.arrow import from_numpy
+from bigrank.store import ROWS, Ids, Store
+
+if TYPE_CHECKING:
+    from bigrank.model.model import Model
+    from bigrank.model.posterior import Posterior
+
+
+def fold_in(
+    model: Model, source: Any, again: bool, memory: str | int | None, reading: dict[str, Any]
+) -> Model:
+    is_array = _is_matrix(source, reading)
+    if is_array:
+        source = _as_rows(model, source)
+    with as_store(source, reading, memory) as store:
+        if store.is_complex and not model.is_complex:
+            raise InputError("complex entries cannot be folded into a real model")
+        positions = np.arange(store.shape[0])
+        if is_array:
+            labels, cols = from_numpy(model.shape[0] + positions), np.arange(model.shape[1])
+        else:
+            labels = store.row_ids.take(positions)
+            cols = model.col_ids.lookup(store.col_ids.take(np.arange(store.shape[1])))
+        owners, cols, values = _read(store, cols)
+    rows = model.row_ids.lookup(labels)
+    keep = (rows < 0) | (np.bincount(owners, minlength=len(rows)) > 0)
+    if not again:
+        _refuse_fitted(labels.filter(from_numpy(keep & (informed(rows, model.row_counts) >= 0))))
+    labels, rows, owners = (
+        labels.filter(from_numpy(keep)),
+        rows[keep],
+        (np.cumsum(keep) - 1)[owners],
+    )
+    row_ids = _extended(model.row_ids, labels.filter(from_numpy(rows < 0)))
+    rows[rows < 0] = np.arange(model.shape[0], len(row_ids))
+    usable = informed(cols, model.col_counts) >= 0
+    _tell_unusable(int((~usable).sum()), len(usable))
+    counts = np.bincount(owners[usable], minlength=len(rows))
+    solved = solve_rows(model, Entries(offsets_of(counts), cols[usable], values[usable]))
+    folded = _merged(model.folded, rows, rows[owners[cols >= 0]], cols[cols >= 0])
+    return _with_rows(model, row_ids, rows, counts, solved, folded)
+
+
+def _is_matrix(source: Any, reading: dict[str, Any]) -> bool:
+    if isinstance(source, np.ndarray):
+        named = any(reading.get(f"{role}_column") for role in ("row", "col", "value"))
+        return not (source.dtype.names or named or reading.get("layout") == "triples")
+    return hasattr(source, "tocoo")
+
+
+def _as_rows(model: Model, array: Any) -> Any:
+    """An array has no ids: its columns are the model's, and its rows follow the model's."""
+    array = array.reshape(1, -1) if array.ndim == 1 else array
+    if model.row_ids.kind != "positions":
+        raise InputError(
+            "the model has row ids and an array has none; "
+            "fold in (row, column, value) triples, a DataFrame or a file"
+        )
+    if array.shape[-1:] != model.shape[1:]:
+        raise InputError(
+            f"the new rows have shape {array.shape}, but the model has {model.shape[1]:,} columns"
+        )
+    return array
+
+
+def _read(store: Store, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each entry's line in the store, its column in the model and its value."""
+    blocks = [store.block(ROWS, n) for n in range(store.blocks)]
+    owners = np.repeat(np.arange(store.shape[0]), np.diff(store.offsets(ROWS)))
+    indices = np.concatenate([block.indices for block in blocks])
+    return owners, cols[indices], np.concatenate([block.values for block in blocks])
+
+
+def _refuse_fitted(labels: pa.Array) -> None:
+    if len(labels):
+        raise InputError(
+            f"the model already has {len(labels):,} of these rows, such as {labels[0].as_py()!r}. "
+            "To solve them again from these entries alone, give --replace (replace=True)"
+        )
+
+
+def _tell_unusable(unusable: int, count: int) -> None:
+    message = f"{unusable:,} of {count:,} entries are in columns that the model does not know"
+    if unusable == count:
+        raise InputError(f"{message}; are rows and columns swapped?")
+    if 2 * unusable > count:
+        warn(f"{message}, and were left out; are rows and columns swapped?")
+    elif unusable:
+        logging.getLogger("bigrank").info("Note: %s, and were left out.", message)
+
+
+def _extended(ids: Ids, new: pa.Array) -> Ids:
+    total = len(ids) + len(new)
+    if ids.kind == "positions" and new.equals(from_numpy(np.arange(len(ids), total))):
+        return Ids.positions(total)
+    if not len(new):
+        return ids
+    parts = [ids.take(np.arange(len(ids))), new]
+    kind = pa.int64() if all(pa.types.is_integer(p.type) for p in parts) else pa.large_string()
+    return Ids(pa.concat_arrays([part.cast(kind) for part in parts]))
+
+
+def _merged(
+    earlier: ColumnLists | None, solved: np.ndarray, rows: np.ndarray, cols: np.ndarray
+) -> ColumnLists:
+    """The new pairs, and the earlier ones of the rows that were not solved again."""
+    if earlier is not None:
+        kept = np.setdiff1d(earlier.rows, solved)
+        owners, kept_cols = earlier.pairs(kept)
+        rows, cols = np.concatenate([kept[owners], rows]), np.concatenate([kept_cols, cols])
+    return ColumnLists.from_pairs(rows, cols)
+
+
+def _placed(old: np.ndarray, total: int, rows: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """`old` lengthened to `total` lines, with `new` at `rows`."""
+    dtype = np.result_type(old, np.complex64) if np.iscomplexobj(new) else old.dtype
+    array = np.zeros((total, *old.shape[1:]), dtype)
+    array[: len(old)] = old
+    array[rows] = new
+    return array
+
+
+def _with_rows(
+    model: Model,
+    row_ids: Ids,
+    rows: np.ndarray,
+    counts: np.ndarray,
+    solved: Solved,
+    folded: ColumnLists,
+) -> Model:
+    total = len(row_ids)
+    solved.factors[counts == 0] = solved.bias[counts == 0] = 0
+    factors = _placed(model.U * model.s.astype(float), total, rows, solved.factors)
+    # The new rows spoil the orthogonality of U; a rotation of both sides restores it.
+    U, s, rotation = np.linalg.svd(factors, full_matrices=False)
+    old_counts = model.row_counts
+    return replace(
+        model,
+        U=U.astype(np.result_type(model.U, np.complex64) if np.iscomplexobj(U) else model.U.dtype),
+        s=s,
+        V=model.V @ rotation.conj().T,
+        row_bias=_placed(model.row_bias, total, rows, solved.bias),
+        row_ids=row_ids,
+        row_counts=None if old_counts is None else _placed(old_counts, total, rows, counts),
+        posterior=_with_beliefs(model.posterior, total, rows, solved),
+        folded=folded,
+    )
+
+
+def _with_beliefs(
+    posterior: Posterior | None, total: int, rows: np.ndarray, solved: Solved
+) -> Posterior | None:
+    if posterior is None or solved.beliefs is None:
+        return None
+    old, (mean, variance) = posterior.rows, solved.beliefs
+    mean = _placed(old.mean, total, rows, mean)
+    variance = _placed(old.variance, total, rows, variance)
+    return replace(posterior, rows=replace(old, mean=mean, variance=variance))

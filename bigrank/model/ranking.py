@@ -1,0 +1,131 @@
+"""The best columns for many rows, scored in waves that the memory budget bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from bigrank.budget import spare
+from bigrank.engine import Engine, current_client
+from bigrank.errors import InputError
+from bigrank.kernels.ranking import TILE_COLS, TILE_ROWS, best_columns
+from bigrank.model.lists import offsets_of
+
+if TYPE_CHECKING:
+    from bigrank.model.model import Model
+
+# Entries that a column needs before its own scores are believed.
+_SUPPORT = 5
+# Bytes that a wave may hold for each thread, and the scores that make a task worth its cost.
+_WAVE_BYTES, _TASK_SCORES = 2**25, 2**23
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def thin_columns(model: Model, min_count: int | None) -> np.ndarray:
+    """Which columns have too few entries to be put forward."""
+    counts = model.col_counts
+    if min_count is not None:
+        check_count("min_count", min_count, 0)
+    if counts is None or not counts.any():
+        return np.zeros(model.shape[1], bool)
+    if min_count is None:
+        # Without a penalty, a column with few more entries than the rank is fitted wildly.
+        wanted = max(_SUPPORT, 2 * model.rank) if model.settings.get("exact") else _SUPPORT
+        ordered = np.sort(counts)
+        typical = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)]
+        min_count = min(wanted, (int(typical) + 1) // 2)
+    if min_count > counts.max():
+        raise InputError(f"no column has {min_count:,} entries; the most is {counts.max():,}")
+    return counts < min_count
+
+
+class Best(NamedTuple):
+    """Query `queries[i]` gets the column `columns[i]`; each query's columns come best first."""
+
+    queries: np.ndarray
+    columns: np.ndarray
+    scores: np.ndarray
+
+
+@dataclass(frozen=True)
+class Search:
+    """For each query, the columns j with the largest left(query) . right[j].
+
+    A thin column scores at most the query's mean score over the columns that are not thin.
+    """
+
+    right: np.ndarray
+    thin: np.ndarray
+    # Both take a slice of the queries. `skipped` gives each one's ascending columns to leave
+    # out, as offsets and indices, and `skips` is about how many those are.
+    left: Callable[[slice], np.ndarray]
+    skipped: Callable[[slice], tuple[np.ndarray, np.ndarray]]
+    skips: np.ndarray
+
+    def run(self, top: int, memory: str | int | None, client: Any) -> Iterator[Best]:
+        """Yield the results in the order of the queries."""
+        (n, width), top = self.right.shape, min(top, len(self.right))
+        right = np.zeros((-(-n // TILE_COLS) * TILE_COLS, width))
+        right[:n] = self.right
+        typical = np.mean(self.right, axis=0, where=~self.thin[:, None])
+        with Engine(client or current_client(), memory=memory) as engine:
+            size = min(_WAVE_BYTES * engine.slots, max(spare(engine.budget) // 2, 2**22))
+            for wave in _waves(48 * self.skips + 96 * top + 24 * width, size):
+                jobs = self._jobs(wave, typical, top, engine.slots)
+                yield from engine.map(_search, jobs, right, self.thin)
+
+    def _jobs(self, wave: slice, typical: np.ndarray, top: int, slots: int) -> list[_Job]:
+        left, (offsets, skipped) = self.left(wave), self.skipped(wave)
+        rows = max(len(left) / (4 * slots), _TASK_SCORES / len(self.thin))
+        step = int(np.ceil(rows / TILE_ROWS)) * TILE_ROWS
+        return [
+            _Job(
+                wave.start + start,
+                left[start:stop],
+                np.vecdot(left[start:stop], typical),
+                offsets[start : stop + 1] - offsets[start],
+                skipped[offsets[start] : offsets[stop]],
+                top,
+            )
+            for start, stop in pairwise([*range(0, len(left), step), len(left)])
+        ]
+
+
+def _waves(costs: np.ndarray, size: int) -> Iterator[slice]:
+    """Consecutive slices that cost at most `size` each, or hold one query."""
+    ends, start = offsets_of(costs), 0
+    while start < len(costs):
+        stop = max(int(np.searchsorted(ends, ends[start] + size, "right")) - 1, start + 1)
+        yield slice(start, stop)
+        start = stop
+
+
+@dataclass(frozen=True)
+class _Job:
+    first: int
+    left: np.ndarray
+    caps: np.ndarray
+    offsets: np.ndarray
+    skipped: np.ndarray
+    top: int
+
+
+def _search(job: _Job, right: np.ndarray, thin: np.ndarray) -> Best:
+    scores = np.full((len(job.left), job.top), -np.inf)
+    columns = np.full(scores.shape, -1, np.int64)
+    inputs = (job.left, right, thin, job.caps, job.offsets, job.skipped)
+    # Arrays from the network may be read-only, which Numba would compile a second time.
+    best_columns(*(np.require(array, None, ["C", "W", "A"]) for array in inputs), scores, columns)
+    order = np.lexsort((columns, -scores))
+    scores, columns = (np.take_along_axis(array, order, 1) for array in (scores, columns))
+    found = columns >= 0
+    return Best(job.first + found.nonzero()[0], columns[found], scores[found])

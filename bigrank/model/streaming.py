@@ -1,0 +1,46 @@
+"""Predictions for a file of pairs, as Arrow tables."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.model.predicting import Matcher, check_has_std, std_at, tell_skipped, values_at
+from bigrank.readers import ReadOptions, read
+from bigrank.readers.arrow import from_numpy
+
+if TYPE_CHECKING:
+    from bigrank.model.model import Model
+
+Tables = Generator[pa.Table, None, None]
+
+
+def table_of(**columns: np.ndarray | pa.Array) -> pa.Table:
+    """Like `pa.table`, which would import pandas."""
+    arrays = [from_numpy(c) if isinstance(c, np.ndarray) else c for c in columns.values()]
+    return pa.Table.from_arrays(arrays, list(columns))
+
+
+def predictions(model: Model, source: Any, std: bool, reading: dict[str, Any]) -> Tables:
+    """One line for each pair in `source`, in order. Ids may turn to text in a later part."""
+    if std:
+        check_has_std(model)
+    match, pairs = Matcher(model), read(source, ReadOptions(**reading), values=False)
+    for batch in pairs:
+        rows, cols = match(batch.rows, batch.cols)
+        values = values_at(model, rows, cols)
+        results = {"prediction": values}
+        if model.is_complex:
+            results = {"prediction_real": values.real, "prediction_imag": values.imag}
+        if std:
+            results["std"] = std_at(model, rows, cols)
+        row, col = (
+            ids.cast(pa.string()) if known.kind == "text" else ids
+            for ids, known in ((batch.rows, model.row_ids), (batch.cols, model.col_ids))
+        )
+        yield table_of(row=row, col=col, **results)
+    tell_skipped(pairs.summary)
+    match.tell()

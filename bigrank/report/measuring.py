@@ -1,0 +1,98 @@
+"""A model's errors beside the baseline's, from one pass over some entries."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigrank.model import Model
+from bigrank.model.predicting import Matcher, gather, informed, matched_entries, values_at
+
+# Rows are grouped by their training entries: 0, 1, 2-3, 4-7 and so on.
+_GROUPS = 64
+# The histogram shows a random sample of this many residuals; the other figures use all.
+_SAMPLE = 200_000
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Sums for each group of rows. Line 0 is the model, and line 1, if any, the baseline."""
+
+    counts: np.ndarray
+    squares: np.ndarray
+    absolute: np.ndarray
+    residuals: np.ndarray
+    unknown_rows: int
+    unknown_cols: int
+
+    @property
+    def count(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def rmse(self) -> np.ndarray:
+        return np.sqrt(self.squares.sum(axis=1) / self.count)
+
+    @property
+    def mae(self) -> np.ndarray:
+        return self.absolute.sum(axis=1) / self.count
+
+    def by_group(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """For the groups that occur: their names, their entries, and each line's RMSE."""
+        groups = np.flatnonzero(self.counts)
+        names = [
+            str(g) if g < 2 else f"{2 ** (g - 1):,}\u2013{2**g - 1:,}" for g in groups.tolist()
+        ]
+        return names, self.counts[groups], np.sqrt(self.squares[:, groups] / self.counts[groups])
+
+
+def measure(model: Model, baseline: Model | None, source: Any, reading: dict[str, Any]) -> Errors:
+    models = [model] if baseline is None else [model, baseline]
+    places = [_places(model, other) for other in models]
+    counts = np.zeros(_GROUPS, np.int64)
+    squares, absolute = np.zeros((2, len(models), _GROUPS))
+    sample, random, match = np.empty((len(models) + 1, 0)), np.random.default_rng(0), Matcher(model)
+    for rows, cols, values in matched_entries(match, source, reading):
+        residuals = np.array(
+            [
+                values - values_at(other, row_places[rows], col_places[cols])
+                for other, (row_places, col_places) in zip(models, places, strict=True)
+            ]
+        )
+        groups = _groups(model, rows)
+        counts += np.bincount(groups, minlength=_GROUPS)
+        for line, errors in enumerate(np.abs(residuals)):
+            squares[line] += np.bincount(groups, errors**2, _GROUPS)
+            absolute[line] += np.bincount(groups, errors, _GROUPS)
+        sample = _sampled(sample, np.vstack([random.random(len(rows)), residuals.real]))
+    match.warn_if_mostly_unknown()
+    return Errors(counts, squares, absolute, sample[1:], match.unknown_rows, match.unknown_cols)
+
+
+def _places(model: Model, other: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Where `other` has each of the model's rows and columns. Position -1 maps to -1."""
+    sides = (
+        (model.row_ids, other.row_ids, other.row_counts),
+        (model.col_ids, other.col_ids, other.col_counts),
+    )
+    rows, cols = (
+        np.append(informed(theirs.lookup(ours.take(np.arange(len(ours)))), counts), -1)
+        for ours, theirs, counts in sides
+    )
+    return rows, cols
+
+
+def _groups(model: Model, rows: np.ndarray) -> np.ndarray:
+    if model.row_counts is None:
+        return np.zeros(len(rows), np.int64)
+    return np.frexp(gather(model.row_counts, rows))[1]
+
+
+def _sampled(sample: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Of both, the columns with the smallest random keys, which are in line 0."""
+    if sample.shape[1] == _SAMPLE:
+        more = more[:, more[0] < sample[0].max()]
+    both = np.hstack([sample, more])
+    if both.shape[1] <= _SAMPLE:
+        return both
+    return both[:, np.argpartition(both[0], _SAMPLE)[:_SAMPLE]]

@@ -1,0 +1,125 @@
+"""Gathers the report's figures and fills in its template."""
+
+import os
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from bigrank import __version__
+from bigrank.errors import require, warn
+from bigrank.model import Model, load
+from bigrank.model.training import fitted_on, missing_text, training_store
+from bigrank.report.measuring import Errors, measure
+from bigrank.store import Store, output_file
+
+
+def write_report(
+    model: Model | str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    *,
+    test: Any = None,
+    store: Any = None,
+    memory: str | int | None = None,
+    force: bool = False,
+    **reading: Any,
+) -> None:
+    """Write one self-contained HTML page about `model`, a Model or its path.
+
+    `test` has entries that the fit has not seen; without it the errors are training errors.
+    `store` names the training entries if they have moved. Both take what `ingest` takes, with
+    the options in `reading`.
+    """
+    for module in ("jinja2", "matplotlib"):
+        require(module, "report", "the report")
+    with output_file(os.fspath(path), force) as file:
+        fitted = model if isinstance(model, Model) else load(model)
+        with training_store(fitted, store, reading, memory) as entries:
+            baseline = None if entries is None else _baseline(entries, memory)
+            held_out = None if test is None else measure(fitted, baseline, test, reading)
+            training = None if entries is None else measure(fitted, baseline, entries, {})
+        missing = None
+        if entries is None and fitted.data:
+            missing = f"training errors and the baseline need {missing_text(fitted)}."
+            warn(missing)
+        file.write(_render(fitted, training, held_out, missing).encode(errors="replace"))
+
+
+def _baseline(store: Store, memory: str | int | None) -> Model:
+    from bigrank.api import fit
+
+    return fit(store, rank=0, method="als" if store.is_complex else None, memory=memory)
+
+
+def _render(model: Model, training: Errors | None, test: Errors | None, missing: str | None) -> str:
+    import jinja2
+
+    from bigrank.report import figures
+
+    errors = test or training
+    grouped = errors if model.row_counts is not None else None
+    baseline_rmse = None if training is None else float(training.rmse[1])
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["number"] = _number
+    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        model=model,
+        name=os.path.basename((model.path or "model").rstrip("/")),
+        version=__version__,
+        data=_data_facts(model),
+        fit=_fit_facts(model),
+        measured=[(n, e) for n, e in (("test", test), ("training", training)) if e is not None],
+        kind="test" if test else "training",
+        missing=missing,
+        steps=figures.error_by_step(model, baseline_rmse),
+        spectrum=figures.spectrum(model),
+        residuals=errors and figures.residuals(errors),
+        by_entries=grouped and figures.error_by_entries(grouped),
+        groups=grouped and list(zip(*grouped.by_group()[:2], grouped.by_group()[2].T, strict=True)),
+    )
+
+
+def _number(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _data_facts(model: Model) -> dict[str, Any]:
+    (m, n), data = model.shape, model.data
+    facts: dict[str, Any] = {"Rows": m, "Columns": n, "Entries": data.get("entries")}
+    if model.row_counts is not None:
+        facts["Observed"] = f"{100 * model.row_counts.sum() / (m * n):.3g}%"
+    if data.get("min") is not None and not model.is_complex:
+        facts["Values"] = f"{_number(data['min'])} to {_number(data['max'])}"
+    facts |= {"Mean": data.get("mean"), "Standard deviation": data.get("std")}
+    for name, counts in (("row", model.row_counts), ("column", model.col_counts)):
+        if counts is not None:
+            low, middle, high = (int(count) for count in np.quantile(counts, [0, 0.5, 1]))
+            facts[f"Entries in a {name}"] = f"{low:,} to {high:,}, median {middle:,}"
+    facts["Read from"] = fitted_on(model)
+    return {name: value for name, value in facts.items() if value is not None}
+
+
+def _fit_facts(model: Model) -> dict[str, Any]:
+    asked = (
+        f"{name} {_number(value)}"
+        for name, value in model.settings.items()
+        if value is not None and value is not False
+    )
+    facts = {
+        "Method": model.method,
+        "Rank": model.rank,
+        "Status": model.status.value.replace("_", " "),
+        "Steps": model.iterations,
+        "Seconds": model.details.get("seconds"),
+        "Penalty": model.details.get("reg"),
+        "RMSE on the fit's hold-out": model.details.get("holdout_rmse"),
+        "Rows folded in": model.folded and len(model.folded.rows),
+        "Settings": ", ".join(asked) or None,
+    }
+    return {name: value for name, value in facts.items() if value is not None}
