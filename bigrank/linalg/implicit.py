@@ -1,0 +1,72 @@
+"""Matrices known only through products, and their randomized SVD."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from bigrank.linalg.factored import Factored
+from bigrank.linalg.qr import blocked_qr, multiply_in_place, row_blocks
+
+
+class Implicit(Protocol):
+    """An m x n matrix Y that can multiply a few columns. The results are new arrays."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def dot(self, W: np.ndarray) -> np.ndarray:
+        """Y @ W"""
+
+    def rdot(self, Z: np.ndarray) -> np.ndarray:
+        """Y^H @ Z"""
+
+
+@dataclass(frozen=True)
+class Sum:
+    """factored + weight * sparse"""
+
+    factored: Factored
+    weight: float
+    sparse: Implicit
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.factored.shape
+
+    def dot(self, W: np.ndarray) -> np.ndarray:
+        return self._add(self.sparse.dot(W), self.factored, W)
+
+    def rdot(self, Z: np.ndarray) -> np.ndarray:
+        return self._add(self.sparse.rdot(Z), self.factored.H, Z)
+
+    def _add(self, out: np.ndarray, X: Factored, W: np.ndarray) -> np.ndarray:
+        small = X.s[:, None] * (X.V.conj().T @ W)
+        for rows in row_blocks(len(out)):
+            out[rows] *= self.weight
+            out[rows] += X.U[rows] @ small
+        return out
+
+
+def gaussian(rows: int, columns: int, dtype: Any, *seed: int) -> np.ndarray:
+    """Standard normal numbers that depend on `seed` alone."""
+    real = np.finfo(dtype).dtype
+    parts = np.dtype(dtype).itemsize // real.itemsize
+    return np.random.default_rng(seed).standard_normal((rows, columns * parts), real).view(dtype)
+
+
+def randomized_svd(Y: Implicit, sketch: np.ndarray, power_steps: int) -> Factored:
+    """An SVD of Y within the range of (Y Y^H)^power_steps Y sketch.
+
+    It takes 2 + 2 * power_steps products, and has one component for each column of `sketch`
+    (n x l), up to min(m, n). Ask for a few more than are needed, and truncate.
+    """
+    sketch = sketch[:, : min(Y.shape)]
+    for _ in range(power_steps):
+        sketch, _ = blocked_qr(Y.rdot(Y.dot(sketch)))
+    left, _ = blocked_qr(Y.dot(sketch))
+    right, R = blocked_qr(Y.rdot(left))
+    Z, s, Wh = np.linalg.svd(R)
+    multiply_in_place(left, Wh.conj().T)
+    multiply_in_place(right, Z)
+    return Factored(left, s, right)

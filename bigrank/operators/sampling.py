@@ -1,0 +1,202 @@
+"""The sampling operator: A(X) is the entries of X that a store has observed."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigrank.engine import Engine
+from bigrank.kernels.products import entry_products, residual_product
+from bigrank.kernels.regression import regress
+from bigrank.kernels.tiles import AHEAD, new_table
+from bigrank.linalg import Factored
+from bigrank.linalg.qr import row_blocks
+from bigrank.operators.blocks import (
+    Entries,
+    Holdout,
+    View,
+    aligned,
+    plain,
+    real_pairs,
+    run_pass,
+    table,
+)
+from bigrank.store import COLS, ROWS
+
+# A penalty that holds a coordinate at zero.
+FIXED = 1e30
+
+
+class Regression(NamedTuple):
+    """The solved table of one side, and means over those of its lines that have entries."""
+
+    table: np.ndarray
+    error: float
+    spread: float
+    mean: np.ndarray
+    square: np.ndarray
+    variance: np.ndarray
+
+
+class Sampling:
+    """The `Measurements` of matrix completion. Every method is a pass over the store's blocks."""
+
+    lipschitz = 1.0
+
+    def __init__(self, engine: Engine, view: View) -> None:
+        self.engine, self.view = engine, view
+        self.shape, self.dtype, self.scale = view.store.shape, view.dtype, view.scale
+
+    def but(self, **changes: Any) -> "Sampling":
+        """The same store through a changed `View`."""
+        return Sampling(self.engine, replace(self.view, **changes))
+
+    def split(self, fraction: float, seed: int) -> tuple["Sampling", "Sampling"]:
+        """The entries to train on, and those held out."""
+        kept, held = (self.but(holdout=Holdout(fraction, seed, held)) for held in (False, True))
+        return kept, held
+
+    def run(
+        self, axis: int, function: Callable[..., Any], own: np.ndarray | None, *shared: Any
+    ) -> Iterator[tuple[slice, Any]]:
+        return run_pass(self.engine, self.view, axis, function, own, *shared)
+
+    def counts(self, axis: int) -> np.ndarray:
+        """How many entries each line has."""
+        if self.view.holdout is None:
+            return np.diff(self.view.store.offsets(axis))
+        counts = np.zeros(self.shape[axis], np.int64)
+        for lines, part in self.run(axis, _counts, None):
+            counts[lines] += part
+        return counts
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.counts(ROWS).sum()) if self.view.holdout else self.view.store.entries
+
+    @cached_property
+    def energy(self) -> float:
+        return self.error(Factored.zero(self.shape, self.dtype))
+
+    @property
+    def gain(self) -> float:
+        return self.count / (self.shape[0] * self.shape[1])
+
+    def apply(self, X: Factored) -> np.ndarray:
+        """A(X), in row order. Unlike every other result here, it is as long as the data."""
+        parts = self.run(ROWS, _values, X.U, table(self.dtype, X.V * X.s.conj()))
+        return np.concatenate([part for _, part in parts])
+
+    def error(self, X: Factored, weight: float = 1.0) -> float:
+        other = table(self.dtype, X.V * X.s.conj())
+        return sum(part for _, part in self.run(ROWS, _error, X.U, other, weight))
+
+    def residual(self, X: Factored, weight: float = 1.0) -> "Residual":
+        return Residual(self, X, weight)
+
+    def atom_system(self, X: Factored) -> tuple[np.ndarray, np.ndarray]:
+        parts = self.run(ROWS, _atom_system, X.U, np.ascontiguousarray(X.V.conj()), X.s)
+        system: Any = sum(part for _, part in parts)
+        return system[:, :-1], system[:, -1]
+
+    def solve(self, axis: int, other: np.ndarray, penalty: float) -> np.ndarray:
+        columns = real_pairs(other[:1]).shape[1]
+        prior = np.array([[penalty] * columns + [FIXED], [0.0] * (columns + 1)])
+        no_bias = np.zeros((len(other), 1), self.dtype)
+        solved = self.regress(axis, table(self.dtype, other, no_bias), prior, 0.0).table
+        return solved[:, :columns].view(self.dtype)
+
+    def regress(self, axis: int, other: np.ndarray, prior: np.ndarray, noise: float) -> Regression:
+        """Solve each line on the table `other`, as `kernels.regression` defines."""
+        whole = self.view.store.blocks == 1
+        solved = new_table(self.shape[axis], other.shape[1], other.dtype)
+        totals: Any = 0.0
+        records: dict[int, np.ndarray] = {}
+        for lines, (part, sums, edges) in self.run(
+            axis, _regress, None, other, prior, noise, whole
+        ):
+            solved[lines], totals = part, totals + sums
+            ends = dict.fromkeys((lines.start, lines.stop - 1))
+            for line, record in zip(ends, edges, strict=False):
+                records[line] = records.get(line, 0.0) + record.astype(np.float64)
+        if not whole:
+            # A block's first and last lines may go on in its neighbours.
+            empty = np.zeros(len(records) + 1, np.int64), np.zeros(AHEAD, np.uint32), other[0, :0]
+            joined = np.array(list(records.values()), other.dtype)
+            solved[list(records)], sums, _ = regress(*empty, other, prior, noise, True, joined)
+            totals += sums
+        means = totals[3:].reshape(3, -1) / max(totals[0], 1)
+        return Regression(solved, float(totals[1]), float(totals[2]), *means)
+
+
+@dataclass(frozen=True)
+class Residual:
+    """A*(weight * b - A(X)): a sparse matrix whose entries are computed as it multiplies."""
+
+    data: Sampling
+    X: Factored
+    weight: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.data.shape
+
+    def dot(self, W: np.ndarray) -> np.ndarray:
+        return self._multiply(ROWS, self.X, W)
+
+    def rdot(self, Z: np.ndarray) -> np.ndarray:
+        return self._multiply(COLS, self.X.H, Z)
+
+    def _multiply(self, axis: int, X: Factored, W: np.ndarray) -> np.ndarray:
+        other = table(self.data.dtype, X.V * X.s.conj(), W)
+        out = np.zeros((len(X.U), W.shape[1]), self.data.dtype)
+        for lines, part in self.data.run(axis, _product, X.U, other, W.shape[1], self.weight):
+            out[lines.start] += part[0]
+            out[lines.start + 1 : lines.stop] = part[1:]
+        return out
+
+
+def _counts(entries: Entries, _: None) -> np.ndarray:
+    return np.diff(entries.offsets)
+
+
+def _fused(
+    entries: Entries, own: np.ndarray, other: np.ndarray, columns: int, weight: float
+) -> tuple[np.ndarray, np.ndarray]:
+    dtype = entries.values.dtype
+    own, columns = real_pairs(plain(own, dtype)), columns * (1 + (dtype.kind == "c"))
+    return residual_product(*entries.real(), own, aligned(other), columns, weight)
+
+
+def _product(entries: Entries, *arguments: Any) -> np.ndarray:
+    return np.ascontiguousarray(_fused(entries, *arguments)[0]).view(entries.values.dtype)
+
+
+def _values(entries: Entries, own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return -_fused(entries, own, other, 0, 0.0)[1].view(entries.values.dtype)
+
+
+def _error(entries: Entries, own: np.ndarray, other: np.ndarray, weight: float) -> float:
+    residuals = _fused(entries, own, other, 0, weight)[1]
+    return float(np.square(residuals, out=residuals).sum())
+
+
+def _atom_system(entries: Entries, own: np.ndarray, other: np.ndarray, s: np.ndarray) -> np.ndarray:
+    dtype = entries.values.dtype
+    own, other = plain(own, dtype), plain(other, dtype)
+    lines = np.repeat(np.arange(len(own), dtype=np.uint32), np.diff(entries.offsets))
+    system = np.zeros((len(s), len(s) + 1), np.result_type(dtype, np.float64))
+    buffer = np.empty((min(len(lines), 2048), len(s)), dtype)
+    for part in row_blocks(len(lines), 2048):
+        Z = buffer[: part.stop - part.start]
+        entry_products(lines[part], entries.indices[part], own, other, Z)
+        adjoint = Z.conj().T
+        system[:, :-1] += adjoint @ Z
+        system[:, -1] += adjoint @ (entries.values[part] - Z @ s)
+    return system
+
+
+def _regress(entries: Entries, _: None, other: np.ndarray, *settings: Any) -> Any:
+    return regress(*entries.real(), aligned(other), *settings)

@@ -1,0 +1,141 @@
+"""Each kernel of a pass against a few lines of dense NumPy."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from bigrank.kernels.products import entry_products, residual_product
+from bigrank.kernels.regression import regress
+from bigrank.kernels.selection import select
+from bigrank.kernels.tiles import AHEAD, PANEL
+from bigrank.operators.blocks import Holdout, table
+
+COLUMNS = 37
+precisions = pytest.mark.parametrize(("dtype", "tol"), [("f4", 2e-3), ("f8", 1e-10)])
+ragged = st.lists(st.sampled_from([0, 0, 1, 2, 7, PANEL, PANEL + 1, 150]), min_size=1, max_size=40)
+ranks = st.integers(0, 70)
+
+
+def block(lengths, dtype, rng):
+    offsets = np.cumsum([0, *lengths])
+    indices = np.zeros(offsets[-1] + AHEAD, np.uint32)
+    indices[: offsets[-1]] = rng.integers(0, COLUMNS, offsets[-1])
+    return offsets, indices, rng.normal(size=offsets[-1]).astype(dtype)
+
+
+def dense_regression(rows, values, rank, prior, noise):
+    features = np.column_stack([rows[:, :rank], np.ones(len(rows))])
+    targets, doubts = values - rows[:, rank], rows[:, rank + 1 : 2 * rank + 2].sum(0) * (noise > 0)
+    G = features.T @ features + np.diag([*doubts[:rank], 0])
+    H, h = G + np.diag(prior[0]), features.T @ targets
+    x, w = np.linalg.solve(H, h + prior[1]), noise / np.diag(H)
+    error = np.sum((targets - features @ x) ** 2)
+    expected = targets @ targets - 2 * x @ h + x @ G @ x + np.diag(G) @ w + doubts[rank]
+    return np.r_[x, w], np.r_[1, error, expected - error, x, x**2, w]
+
+
+@precisions
+@given(lengths=ragged, rank=ranks, noise=st.sampled_from([0.0, 0.5]))
+@example(lengths=[0], rank=3, noise=0.5)
+@example(lengths=[1], rank=20, noise=0.5)
+@example(lengths=[150] * 17, rank=64, noise=0.0)
+def test_regression(dtype, tol, lengths, rank, noise):
+    rng = np.random.default_rng(rank)
+    offsets, indices, values = block(lengths, dtype, rng)
+    other = table(
+        np.dtype(dtype), rng.normal(size=(COLUMNS, rank + 1)), rng.random((COLUMNS, rank + 1))
+    )
+    prior = np.array([1 + rng.random(rank + 1), rng.normal(size=rank + 1)])
+    solved, totals, _ = regress(offsets, indices, values, other, prior, noise, True)
+    expected = np.zeros_like(totals)
+    for line, (a, b) in enumerate(pairwise(offsets)):
+        row, sums = dense_regression(
+            other[indices[a:b]].astype(float), values[a:b], rank, prior, noise
+        )
+        np.testing.assert_allclose(solved[line, : 2 * rank + 2], row, atol=tol)
+        expected += sums * (b > a)
+    np.testing.assert_allclose(totals, expected, rtol=tol, atol=tol * (1 + sum(lengths)))
+
+
+@pytest.mark.parametrize("rank", range(1, 41))
+def test_every_tiling_of_the_gram_matrix(rank):
+    rng = np.random.default_rng(rank)
+    for dtype in map(np.dtype, ("f4", "f8")):
+        offsets, indices, values = block([60], dtype, rng)
+        other = table(dtype, rng.normal(size=(COLUMNS, rank + 1)), np.zeros((COLUMNS, rank + 1)))
+        prior = np.array([np.ones(rank + 1), np.zeros(rank + 1)])
+        solved = regress(offsets, indices, values, other, prior, 0.0, True)[0]
+        row, _ = dense_regression(other[indices[:60]].astype(float), values, rank, prior, 0.0)
+        np.testing.assert_allclose(solved[0, : rank + 1], row[: rank + 1], atol=1e-3)
+
+
+def test_records_of_pieces_add_up_to_the_line():
+    rng = np.random.default_rng(0)
+    offsets, indices, values = block([70, 30], "f8", rng)
+    other, prior = table(np.dtype("f8"), rng.random((COLUMNS, 12))), np.ones((2, 6))
+    _, totals, edges = regress(offsets, indices, values, other, prior, 0.5, False)
+    joined = regress(np.zeros(2, int), indices, values, other, prior, 0.5, True, edges.sum(0)[None])
+    whole = regress(offsets[::2].copy(), indices, values, other, prior, 0.5, True)
+    assert not totals.any()
+    np.testing.assert_allclose(joined[0], whole[0])
+    np.testing.assert_allclose(joined[1], whole[1])
+
+
+def test_a_singular_system_stays_finite():
+    offsets, indices, values = block([1, 2], "f4", np.random.default_rng(0))
+    other = table(np.dtype("f4"), np.ones((COLUMNS, 9)))
+    prior = np.array([np.full(9, 1e-20), np.zeros(9)])
+    assert np.isfinite(regress(offsets, indices, values, other, prior, 0.0, True)[0]).all()
+
+
+@precisions
+@given(lengths=ragged, rank=ranks, columns=ranks)
+@example(lengths=[0], rank=0, columns=0)
+@example(lengths=[1], rank=16, columns=16)
+def test_residual_product(dtype, tol, lengths, rank, columns):
+    rng = np.random.default_rng(rank)
+    offsets, indices, values = block(lengths, dtype, rng)
+    own = rng.normal(size=(len(lengths), rank)).astype(dtype)
+    V, W = rng.normal(size=(COLUMNS, rank)), rng.normal(size=(COLUMNS, columns))
+    other = table(np.dtype(dtype), V, W)
+    sums, residuals = residual_product(offsets, indices, values, own, other, columns, 2.0)
+    rows, cols = np.repeat(np.arange(len(lengths)), lengths), indices[: len(values)]
+    expected = 2 * values - (own @ V.T)[rows, cols]
+    R = np.zeros((len(lengths), COLUMNS))
+    np.add.at(R, (rows, cols), expected)
+    np.testing.assert_allclose(residuals, expected, atol=tol)
+    np.testing.assert_allclose(sums, R @ W, atol=tol)
+
+
+def test_entry_products():
+    rng = np.random.default_rng(0)
+    own, other, out = rng.normal(size=(5, 3)), rng.normal(size=(4, 3)), np.empty((9, 3))
+    lines, indices = (rng.integers(0, size, 9).astype(np.uint32) for size in (5, 4))
+    entry_products(lines, indices, own, other, out)
+    np.testing.assert_array_equal(out, own[lines] * other[indices])
+
+
+def held_out(shape, transposed, rule):
+    lines, width = shape[::-1] if transposed else shape
+    offsets = np.arange(lines + 1) * width
+    indices = np.tile(np.arange(width, dtype=np.uint32), lines)
+    values, none = np.zeros(len(indices), "f4"), np.zeros(0, "f4")
+    kept = select((0, offsets, indices, values), transposed, rule, none, none)
+    mask = np.zeros((lines, width), bool)
+    mask[np.repeat(np.arange(lines), np.diff(offsets)), indices[:kept]] = True
+    return mask.T if transposed else mask
+
+
+def test_holding_out_is_even_and_the_same_in_both_orders():
+    shape, rule = (600, 400), Holdout(0.1, 0, True).rule()
+    held = held_out(shape, False, rule)
+    assert (held == held_out(shape, True, rule)).all()
+    assert (held != held_out(shape, False, Holdout(0.1, 0, False).rule())).all()
+    other = held_out(shape, False, Holdout(0.1, 1, True).rule())
+    assert held.mean() == pytest.approx(0.1, abs=0.003)
+    assert (held & other).mean() == pytest.approx(0.01, abs=0.001)
+    for axis in (0, 1):  # The counts vary as binomial ones do.
+        assert held.sum(axis).var() == pytest.approx(0.09 * shape[axis], rel=0.25)

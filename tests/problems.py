@@ -1,0 +1,34 @@
+"""Small matrices with known answers."""
+
+import uuid
+
+import numpy as np
+
+from bigrank.store import Ids, StoreWriter
+
+
+def normal(rng, shape, dtype=float):
+    values = rng.normal(size=shape)
+    return values + 1j * rng.normal(size=shape) if np.dtype(dtype).kind == "c" else values
+
+
+def low_rank(m, n, rank, entries, seed=0, noise=0.0, dtype=float):
+    """A product of Gaussian factors, and a copy with noise that is NaN but for `entries` cells."""
+    rng = np.random.default_rng(seed)
+    truth = normal(rng, (m, rank), dtype) @ normal(rng, (rank, n), dtype)
+    observed = np.full((m, n), np.nan, truth.dtype)
+    cells = rng.choice(m * n, entries, replace=False)
+    observed.flat[cells] = truth.flat[cells] + noise * normal(rng, entries, dtype)
+    return truth, observed
+
+
+def relative_error(model, truth):
+    return float(np.linalg.norm(model.to_dense() - truth) / np.linalg.norm(truth))
+
+
+def store_of(observed, path=None, block_size=None):
+    """A store of the cells of `observed` that are not NaN."""
+    rows, cols = np.nonzero(~np.isnan(observed))
+    with StoreWriter(path or f"memory://{uuid.uuid4().hex}", block_size=block_size) as writer:
+        writer.append(rows, cols, observed[rows, cols])
+        return writer.finish(*map(Ids.positions, observed.shape))
