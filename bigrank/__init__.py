@@ -8,6 +8,7 @@ from bigrank.errors import BigrankError, BigrankWarning, InputError
 if TYPE_CHECKING:
     from bigrank.api import fit, ingest, load, open
     from bigrank.model import Model
+    from bigrank.recovery import recover
     from bigrank.store import Store
 
 __version__ = "0.1.0"
@@ -21,10 +22,11 @@ __all__ = [
     "ingest",
     "load",
     "open",
+    "recover",
 ]
 
 # Names load on first use, so that `bigrank --help` imports neither Dask nor Numba.
-_HOMES = {"Model": "bigrank.model", "Store": "bigrank.store"}
+_HOMES = {"Model": "bigrank.model", "Store": "bigrank.store", "recover": "bigrank.recovery"}
 
 
 def __getattr__(name: str) -> Any:

@@ -15,7 +15,19 @@ from bigrank.cli.console import note
 from bigrank.errors import BigrankError, BigrankWarning, InputError
 
 # Each is a module here with a `command`. They import the library inside the function.
-COMMANDS = ("demo", "ingest", "synth", "info", "fit", "evaluate", "predict")
+COMMANDS = (
+    "demo",
+    "ingest",
+    "synth",
+    "info",
+    "fit",
+    "evaluate",
+    "predict",
+    "recommend",
+    "similar",
+    "fold-in",
+    "report",
+)
 
 
 class _Commands(click.Group):
@@ -25,7 +37,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        return import_module(f"bigrank.cli.{cmd_name}").command
+        return import_module(f"bigrank.cli.{cmd_name.replace('-', '_')}").command
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

@@ -1,0 +1,107 @@
+"""The Python interface. See docs/api.md."""
+
+import os
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+from bigrank import readers
+from bigrank.engine import current_client
+from bigrank.errors import InputError
+from bigrank.model import Model, load
+from bigrank.store import Store
+
+__all__ = ["fit", "ingest", "load", "open"]
+
+Path = str | os.PathLike[str]
+_READING = {option.name for option in fields(readers.ReadOptions)}
+
+
+def ingest(
+    source: Any,
+    path: Path,
+    *,
+    duplicates: str | None = None,
+    memory: str | int | None = None,
+    force: bool = False,
+    **reading: Any,
+) -> Store:
+    """Read files or an in-memory object into a store at `path`, within the `memory` budget.
+
+    `reading` takes the options of `bigrank ingest`, such as `layout` and `value_column`.
+    """
+    for name in reading.keys() - _READING:
+        raise InputError(f"there is no option {name!r}; those for reading are {sorted(_READING)}")
+    options = readers.ReadOptions(**reading)
+    return readers.ingest(source, path, options, duplicates=duplicates, memory=memory, force=force)
+
+
+def open(path: Path) -> Store:
+    """Open a store that `ingest` wrote. Its entries stay on disk."""
+    return Store(path)
+
+
+def fit(
+    data: Any,
+    rank: int | None = None,
+    *,
+    method: str | None = None,
+    exact: bool = False,
+    reg: float | None = None,
+    holdout: float | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    precision: str | None = None,
+    start: Model | Path | None = None,
+    memory: str | int | None = None,
+    client: Any = None,
+    output: Path | None = None,
+    force: bool = False,
+    resume: bool = False,
+    checkpoint_every: float | None = None,
+    progress: Callable[[dict[str, Any]], None] | None = None,
+    **options: Any,
+) -> Model:
+    """Complete a matrix from a store, or from anything that `ingest` takes.
+
+    By default the data is taken to be noisy: biases are fitted, the penalty is chosen, and `rank`
+    is an upper bound, which is found if it is None. With `exact`, the entries are matched by a
+    matrix of that rank, with no biases. `start` is an earlier model to go on from.
+
+    With `output`, the model is saved there and checkpoints are kept beside it, for `resume`.
+    `progress` is called with each step's entry of the history. `options` are those of `ingest`
+    for reading, and the method's own.
+    """
+    # The kernels load only when there is something to fit.
+    from bigrank.fitting.job import Job
+    from bigrank.fitting.settings import make_settings
+
+    reading = {name: options.pop(name) for name in options.keys() & {*_READING, "duplicates"}}
+    earlier = start if start is None or isinstance(start, Model) else load(start)
+    settings = make_settings(
+        method=method or (earlier.method if earlier and not exact else None),
+        rank=rank,
+        exact=exact,
+        reg=reg,
+        holdout=holdout,
+        max_iter=max_iter,
+        tol=tol,
+        seed=seed,
+        precision=precision,
+        options=options,
+    )
+    return Job(
+        source=data,
+        settings=settings,
+        default_method=method is None and earlier is None,
+        reading=reading,
+        start=earlier,
+        memory=memory,
+        client=current_client() if client is None else client,
+        output=None if output is None else os.fspath(output),
+        force=force,
+        resume=resume,
+        checkpoint_every=checkpoint_every,
+        progress=progress,
+    ).run()

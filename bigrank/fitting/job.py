@@ -1,0 +1,127 @@
+"""A fit as a job: its output, its lock and its checkpoint."""
+
+import json
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from bigrank.engine import Engine
+from bigrank.errors import InputError
+from bigrank.fitting.checkpoint import Checkpoint, require_same
+from bigrank.fitting.completion import fit_store
+from bigrank.fitting.result import asked
+from bigrank.fitting.source import as_store, is_store
+from bigrank.model import Model, load, write_model
+from bigrank.solvers.base import Settings
+from bigrank.solvers.loop import Run, Watcher
+from bigrank.store import Output, Store, kind_of
+
+log = logging.getLogger("bigrank")
+
+
+@dataclass(kw_only=True)
+class Job:
+    """Everything that `fit` was given."""
+
+    source: Any
+    settings: Settings
+    default_method: bool
+    reading: dict[str, Any] = field(default_factory=dict)
+    start: Model | None = None
+    memory: str | int | None = None
+    client: Any = None
+    output: str | None = None
+    force: bool = False
+    resume: bool = False
+    checkpoint_every: float | None = None
+    progress: Callable[[dict[str, Any]], None] | None = None
+
+    def run(self) -> Model:
+        if self.output is None:
+            if self.resume or self.checkpoint_every is not None:
+                raise InputError("checkpoints are kept beside the output, so they need `output`")
+            return self._fit(None)
+        checkpoint = Checkpoint(self.output, self.checkpoint_every)
+        # A checkpoint beside a model is that of a forced fit, which may replace the model.
+        replacing = self.force or (self.resume and checkpoint.exists())
+        if self.resume and not replacing and kind_of(self.output) == "model":
+            return self._finished(self.output)
+        with Output(self.output, replacing, kind="model") as output:
+            if checkpoint.exists() and not self.resume and not self.force:
+                raise InputError(
+                    f"an unfinished fit left the checkpoint {checkpoint.path}; "
+                    "use --resume to go on with it, or --force to start afresh"
+                )
+            model = self._fit(checkpoint)
+            write_model(model, output.staging)
+        checkpoint.remove()
+        model.path = output.path
+        return model
+
+    def _fit(self, checkpoint: Checkpoint | None) -> Model:
+        shared = self.client is not None
+        store = as_store(self.source, self.reading, self.memory, shared, self.output)
+        settings = self._settings(store)
+        identity = self._identity(store.fingerprint, asked(settings))
+        watcher = _Watcher(checkpoint, identity, self.resume, self.progress)
+        with Engine(self.client, memory=self.memory) as engine:
+            model = fit_store(store, settings, engine, watcher, self.start)
+        if not is_store(self.source):
+            model.data |= {"path": None, "origin": _origin(self.source, self.reading)}
+        return model
+
+    def _settings(self, store: Store) -> Settings:
+        if self.default_method and store.is_complex:
+            return replace(self.settings, method="als")
+        return self.settings
+
+    def _identity(self, fingerprint: str, settings: dict[str, Any]) -> dict[str, Any]:
+        """What must stay the same for a fit to go on. The limit on its steps may change."""
+        return {"data": fingerprint, **{k: v for k, v in settings.items() if k != "max_iter"}}
+
+    def _finished(self, output: str) -> Model:
+        """A requeued job may find its work done."""
+        model = load(output)
+        store = as_store(self.source, self.reading, self.memory, False, None)
+        before = self._identity(model.data.get("fingerprint", ""), model.settings)
+        now = self._identity(store.fingerprint, asked(self._settings(store)))
+        require_same(before, now, f"the model {output}")
+        log.info("This fit has already finished.")
+        return model
+
+
+def _origin(source: Any, reading: dict[str, Any]) -> dict[str, Any] | None:
+    """The files that were read, and how, so that their entries can be found again."""
+    sources = source if isinstance(source, list | tuple) else [source]
+    if not all(isinstance(name, str | os.PathLike) and name != "-" for name in sources):
+        return None
+    names = [name if "://" in name else os.path.abspath(name) for name in map(os.fspath, sources)]
+    return json.loads(json.dumps({"sources": names, "reading": reading}, default=str))
+
+
+@dataclass
+class _Watcher(Watcher):
+    checkpoint: Checkpoint | None
+    identity: dict[str, Any]
+    resume: bool
+    progress: Callable[[dict[str, Any]], None] | None
+
+    def saved(self) -> Run | None:
+        if self.resume and self.checkpoint and self.checkpoint.exists():
+            return self.checkpoint.load(self.identity)
+        return None
+
+    def stepped(self, run: Run) -> None:
+        if self.checkpoint and run.state.status is None:
+            self.checkpoint.save_if_due(run, self.identity)
+        if self.progress:
+            self.progress(run.history[-1])
+
+    def stopped(self, run: Run, error: BaseException) -> None:
+        # Bad input would fail again, and a fit that has taken no step has nothing to lose.
+        worth_saving = run.history and not isinstance(error, InputError)
+        if self.checkpoint and worth_saving and self.checkpoint.save(run, self.identity):
+            steps, path = len(run.history), self.checkpoint.path
+            log.info("Saved step %d in %s; go on with --resume.", steps, path)

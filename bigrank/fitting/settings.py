@@ -1,0 +1,88 @@
+"""Checks on what the user asked for."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+from bigrank.errors import InputError
+from bigrank.solvers import solver_class
+from bigrank.solvers.base import Settings
+
+
+def make_settings(
+    *,
+    method: str | None,
+    rank: int | None,
+    exact: bool,
+    reg: float | None,
+    holdout: float | None,
+    max_iter: int | None,
+    tol: float | None,
+    seed: int,
+    precision: str | None,
+    options: Mapping[str, Any],
+) -> Settings:
+    """Check all that needs no data."""
+    method = method or ("als" if exact else "bayes")
+    solver = solver_class(method)
+    if reg is not None and not solver.penalised:
+        raise InputError(f"{method} has no penalty, so it takes no --reg")
+    if holdout and exact:
+        raise InputError("--exact fits every entry, so it takes no --holdout")
+    if precision not in (None, "single", "double"):
+        raise InputError(f"precision must be 'single' or 'double', not {precision!r}")
+    # Rank 0 is biases alone, which only bayes fits.
+    least_rank = 0 if solver.self_tuning and not exact else 1
+    return Settings(
+        method=method,
+        rank=_integer("rank", rank, least_rank),
+        exact=bool(exact),
+        reg=_number("reg", reg, math.inf),
+        holdout=_number("holdout", holdout, 1.0),
+        max_iter=_integer("max_iter", max_iter, 1),
+        tol=_number("tol", tol, math.inf),
+        seed=_integer("seed", seed, 0) or 0,
+        precision=precision or ("double" if exact else "single"),
+        options=_own_options(method, solver.options, options),
+    )
+
+
+def check_rank(rank: int | None, shape: tuple[int, int]) -> None:
+    if rank is not None and rank > min(shape):
+        raise InputError(
+            f"rank {rank} is above the size of the matrix, {shape[0]:,} x {shape[1]:,}; "
+            f"use a rank of at most {min(shape):,}"
+        )
+
+
+def _own_options(
+    method: str, known: Mapping[str, tuple[str, ...]], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    options = {name: value for name, value in given.items() if value is not None}
+    for name, value in options.items():
+        if name not in known:
+            others = f"; it takes {', '.join(known)}" if known else ""
+            raise InputError(f"{method} has no option {name!r}{others}")
+        if not known[name]:
+            options[name] = _number(name, value, math.inf)
+        elif value not in known[name]:
+            raise InputError(f"{method}'s {name} is one of {', '.join(known[name])}, not {value!r}")
+    return options
+
+
+def _integer(name: str, value: Any, least: int) -> int | None:
+    if value is None:
+        return None
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def _number(name: str, value: Any, below: float) -> float | None:
+    if value is None:
+        return None
+    if not isinstance(value, Real) or not 0 <= float(value) < below:
+        bound = "" if below == math.inf else f" and below {below:g}"
+        raise InputError(f"{name} must be a finite number of at least 0{bound}, not {value!r}")
+    return float(value)

@@ -1,0 +1,59 @@
+"""The store behind whatever a user passes to `fit`."""
+
+import logging
+import os
+import uuid
+import weakref
+from contextlib import ExitStack
+from typing import Any
+
+from bigrank.errors import InputError
+from bigrank.readers import ReadOptions, describe, ingest, is_in_memory
+from bigrank.store import Store, kind_of, remove_group, scratch_folder
+
+
+def is_store(source: Any) -> bool:
+    """Whether this is a store, or the path of something that bigrank wrote."""
+    return isinstance(source, Store) or (
+        isinstance(source, str | os.PathLike) and bool(kind_of(source))
+    )
+
+
+def as_store(
+    source: Any,
+    reading: dict[str, Any],
+    memory: str | int | None,
+    shared: bool,
+    beside: str | None,
+) -> Store:
+    """Open a store, or ingest anything else into one that lasts as long as the object does.
+
+    If `shared`, other processes must read it: it then goes `beside` the output, where workers on
+    other hosts are likelier to see it than in this one's scratch space.
+    """
+    if is_store(source):
+        source = source if isinstance(source, Store) else Store(source)
+        if reading:
+            raise InputError(f"{source.path} is a store already, so {min(reading)} cannot apply")
+        return _described(source)
+    with ExitStack() as stack:
+        name = f"entries-{uuid.uuid4().hex[:12]}"
+        if shared and beside:
+            path = f"{beside}.entries"
+        elif is_in_memory(source) and not shared:
+            path = f"memory://bigrank/{name}"
+        else:
+            path = os.path.join(stack.enter_context(scratch_folder()), name)
+        duplicates = reading.get("duplicates")
+        options = ReadOptions(**{key: reading[key] for key in reading.keys() - {"duplicates"}})
+        store = ingest(source, path, options, duplicates=duplicates, memory=memory, force=True)
+        stack.callback(remove_group, path)
+        weakref.finalize(store, stack.pop_all().close)
+    return _described(store)
+
+
+def _described(store: Store) -> Store:
+    log = logging.getLogger("bigrank")
+    if log.isEnabledFor(logging.INFO):
+        log.info("\n".join(describe(store)))
+    return store

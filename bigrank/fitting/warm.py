@@ -1,0 +1,50 @@
+"""An earlier model, laid over a store that may have gained entries, rows and columns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bigrank.errors import InputError
+from bigrank.linalg import Factored
+from bigrank.model import Beliefs, Model
+from bigrank.operators.blocks import View
+from bigrank.solvers.base import Solution
+from bigrank.store import Ids
+
+
+def carry_over(model: Model, view: View) -> Solution:
+    """`model` in the lines and units of `view`. A new line is zero, or the prior."""
+    store = view.store
+    rows, cols = _positions(model.row_ids, store.row_ids), _positions(model.col_ids, store.col_ids)
+    if (rows < 0).all() or (cols < 0).all():
+        raise InputError("the earlier model has none of this data's rows, or none of its columns")
+    if model.is_complex and not store.is_complex:
+        raise InputError("the earlier model is complex, and this data is real")
+    U, V = (_moved(part, at, 0, view.dtype) for part, at in ((model.U, rows), (model.V, cols)))
+    X = Factored(U, (model.s / view.scale).astype(U.real.dtype), V)
+    posterior = model.posterior
+    if posterior is not None and (posterior.offset, posterior.scale) == (view.offset, view.scale):
+        posterior = replace(
+            posterior, rows=_beliefs(posterior.rows, rows), cols=_beliefs(posterior.cols, cols)
+        )
+    else:
+        posterior = None
+    reg = model.details.get("reg")
+    return Solution(X, posterior=posterior, mu=None if reg is None else reg / view.scale)
+
+
+def _positions(earlier: Ids, now: Ids) -> np.ndarray:
+    return earlier.lookup(now.take(np.arange(len(now))))
+
+
+def _moved(array: np.ndarray, at: np.ndarray, new: np.ndarray | int, dtype: np.dtype) -> np.ndarray:
+    moved = array[at].astype(dtype, copy=False)
+    moved[at < 0] = new
+    return moved
+
+
+def _beliefs(old: Beliefs, at: np.ndarray) -> Beliefs:
+    mean = _moved(old.mean, at, old.prior_mean, old.mean.dtype)
+    return replace(
+        old, mean=mean, variance=_moved(old.variance, at, old.prior_variance, mean.dtype)
+    )

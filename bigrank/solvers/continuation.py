@@ -1,0 +1,70 @@
+"""The path of falling penalties that `als` and `fpca` follow."""
+
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from bigrank.errors import InputError
+from bigrank.linalg import Factored
+from bigrank.model import Status
+from bigrank.solvers.base import Solution, Solver, State
+
+# On noisy data every stage's penalty is a candidate, so the stages are close together.
+NOISY_FACTOR = 0.75
+# Without --rank, the most components that a fit of noisy data may have.
+NOISY_RANK = 50
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PathState(State):
+    X: Factored
+    # The penalty of the last step, and the one at which the path ends.
+    mu: float
+    floor: float
+    # The most components that X may have.
+    most: int
+    settled: bool = False
+
+    @property
+    def objective(self) -> float:
+        return self.error / 2 + self.mu * float(self.X.s.sum())
+
+
+P = TypeVar("P", bound=PathState)
+
+
+class Continuation(Solver[P]):
+    """Minimise |b - A(X)|^2 / 2 + mu |X|_* for falling mu, each from the last one's solution."""
+
+    def at(self, X: Factored, mu: float, floor: float, most: int) -> P:
+        """A state with no memory of earlier steps."""
+        raise NotImplementedError
+
+    def floor(self, largest: float) -> float:
+        """Where the path ends, given the penalty at which X is zero."""
+        if self.reg is not None:
+            return max(self.reg, 1e-15 * largest)
+        if self.settings.holdout == 0 and not self.settings.exact:
+            raise InputError("with --holdout 0 nothing can choose the penalty; give --reg")
+        return largest * (1e-15 if self.data.dtype.char in "dD" else 1e-6)
+
+    def refit(self, best: P, rank: int) -> P:
+        state = self.at(best.X.truncate(rank), best.mu, best.mu, rank)
+        return state if rank else replace(state, status=Status.CONVERGED)
+
+    def warm(self, earlier: Solution) -> P:
+        X = earlier.X.svd().truncate(self.settings.rank or earlier.X.rank)
+        mu = earlier.mu if self.reg is None else self.reg
+        if mu is None or not X.rank:
+            raise InputError(
+                f"{self.settings.method} can start only from a model with factors and a penalty; "
+                "give --reg, or use the earlier model's method"
+            )
+        if not self.settings.exact or self.reg is not None:
+            return self.at(X, mu, mu, self.settings.rank or X.rank)
+        mu = max(mu, float(self.leading(X, 1, 1).s[0]) / 2)
+        return self.at(X, mu, self.floor(float(X.s[0]) * self.data.gain), X.rank)
+
+    def solved(self, state: P, tol: float) -> bool:
+        """Whether an exact fit has met its tolerance on the relative residual."""
+        exact = self.settings.exact and self.reg is None
+        return exact and state.error <= self.tol(tol) ** 2 * self.data.energy

@@ -1,0 +1,35 @@
+"""The public ratings sets, read without bigrank, and their "every tenth" split."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+NAMES = ("movielens-small", "movietweetings", "jester")
+
+
+@cache
+def entries(folder, name):
+    """(rows, cols, values) in file order."""
+    if name == "jester":
+        table = pd.read_csv(folder / "jester" / "jester-data-1.zip", header=None).to_numpy()[:, 1:]
+        rows, cols = np.nonzero(table != 99)
+        return rows, cols, table[rows, cols]
+    if name == "movielens-small":
+        frame = pd.read_csv(folder / name / "ratings.csv")
+    else:
+        frame = pd.read_csv(folder / name / "ratings.dat", sep=":", header=None, usecols=[0, 2, 4])
+    rows, cols, values = (frame.iloc[:, n].to_numpy() for n in range(3))
+    return rows, cols, values.astype(float)
+
+
+def split(folder, name):
+    """(train, test): the test entries are those whose number, counted from 0, ends in 9."""
+    triples = entries(folder, name)
+    test = np.arange(len(triples[0])) % 10 == 9
+    return tuple(part[~test] for part in triples), tuple(part[test] for part in triples)
+
+
+def rmse(model, test):
+    rows, cols, values = test
+    return float(np.sqrt(np.mean((model.predict(rows, cols) - values) ** 2)))
