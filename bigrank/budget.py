@@ -2,7 +2,6 @@
 
 import re
 from contextlib import suppress
-from numbers import Real
 from pathlib import Path
 
 import psutil
@@ -17,7 +16,7 @@ def memory_budget(memory: str | int | None) -> int:
     """Bytes for a size such as "2GB" or "1.5GiB"; for None, half of the machine's limit."""
     if memory is None:
         return min([psutil.virtual_memory().total, *_cgroup_limits()]) // 2
-    match = _SIZE.fullmatch(str(memory)) if isinstance(memory, str | Real) else None
+    match = _SIZE.fullmatch(str(memory))
     if match is None:
         raise InputError(f"the memory budget must be a size such as 2GB or 500MiB, not {memory!r}")
     number, prefix, binary = match.groups()

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from itertools import pairwise
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -213,13 +212,13 @@ def _check(
 ) -> None:
     counts = dict(zip(("entries", "test entries"), (count for _, count in outputs), strict=False))
     for name, number in {"rows": rows, "cols": cols, "rank": rank, **counts}.items():
-        if not isinstance(number, Integral) or number < 1:
+        if not isinstance(number, int | np.integer) or number < 1:
             raise InputError(f"{name} must be a positive integer, not {number!r}")
     if kind not in NOISE:
         raise InputError(f"kind must be one of {', '.join(NOISE)}, not {kind!r}")
-    if not isinstance(seed, Integral) or seed < 0:
+    if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"the seed must be a non-negative integer, not {seed!r}")
-    if noise is not None and not (isinstance(noise, Real) and math.isfinite(noise) and noise >= 0):
+    if noise is not None and not 0 <= noise < math.inf:
         raise InputError(f"noise must be zero or a positive number, not {noise!r}")
     size = f"a matrix of {rows:,} x {cols:,}"
     if rank > min(rows, cols):

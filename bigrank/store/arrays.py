@@ -102,7 +102,9 @@ class ArrayWriter:
             self._chunk = max(1, self._length)
         if self._pending:
             self._flush(scalar)
-        record = self._record() | ({"shape": []} if scalar else {})
+        record = self._record()
+        if scalar:
+            record["shape"] = []
         (self._folder / METADATA).write(json.dumps(_metadata(record)).encode())
         return record
 

@@ -43,6 +43,7 @@ def acquire(folder: Place) -> Lock:
         except OSError as error:  # Some cluster file systems are mounted without locks.
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                 raise
+            (folder / LOCK).unlink()
     return _Lease(folder)
 
 
@@ -85,7 +86,7 @@ class _FileLock:
             if self.is_held():
                 self._file.unlink()
         os.close(self._descriptor)
-        _prune(self._folder)
+        self._folder.prune()
 
 
 class _Lease:
@@ -150,7 +151,7 @@ class _Lease:
             if self.is_held():
                 for number in range(self._number + 1):
                     self._file(number).unlink()
-        _prune(self._folder)
+        self._folder.prune()
 
 
 def _await_end(file: Place) -> bool:
@@ -198,9 +199,3 @@ def _machine() -> str:
         parts.append(Path("/proc/sys/kernel/random/boot_id").read_text().strip())
         parts.append(os.readlink("/proc/self/ns/pid"))
     return " ".join(parts)
-
-
-def _prune(folder: Place) -> None:
-    if isinstance(folder, Local):
-        with suppress(OSError):
-            os.rmdir(folder.path)

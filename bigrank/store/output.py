@@ -107,7 +107,8 @@ class Output:
         else:
             if marker.is_file():
                 self._target.remove()
-            if kind_in(self._old) and not self._target.names():
+            if kind_in(self._old):
+                _refuse_foreign(self._target, self.path)
                 self._old.move(self._target)
         self._old.remove()
 

@@ -52,12 +52,27 @@ class Place(ABC):
         """Remove the file, if it exists."""
 
     @abstractmethod
-    def remove(self) -> None:
-        """Remove the file or folder, if it exists. Half a group never looks complete."""
-
-    @abstractmethod
     def move(self, target: Any) -> None:
         """Move the file or group. At every moment one of the two is complete."""
+
+    @abstractmethod
+    def _remove_contents(self) -> None:
+        """Remove all that the folder holds, but for the mark of unfinished work."""
+
+    def remove(self) -> None:
+        """Remove the file or folder. Half a group looks neither complete nor like a user's."""
+        if self.is_file():
+            self.unlink()
+        elif self.names():
+            with suppress(OSError):  # A full disk must still let go of its files.
+                (self / UNFINISHED).write(b"")
+            (self / METADATA).unlink()
+            self._remove_contents()
+            (self / UNFINISHED).unlink()
+        self.prune()
+
+    def prune(self) -> None:  # noqa: B027
+        """Remove the folder if it is empty. Object stores have none to remove."""
 
 
 class Local(Place):
@@ -100,11 +115,21 @@ class Local(Place):
             os.unlink(self.path)
 
     def remove(self) -> None:
-        if os.path.isdir(self.path) and not os.path.islink(self.path):
-            (self / METADATA).unlink()
-            shutil.rmtree(self.path)
-        else:
+        if os.path.islink(self.path):
             self.unlink()
+        else:
+            super().remove()
+
+    def _remove_contents(self) -> None:
+        for entry in list(os.scandir(self.path)):
+            if entry.is_dir(follow_symlinks=False):
+                shutil.rmtree(entry.path)
+            elif entry.name != UNFINISHED:
+                os.unlink(entry.path)
+
+    def prune(self) -> None:
+        with suppress(OSError):
+            os.rmdir(self.path)
 
     def move(self, target: "Local") -> None:
         os.replace(self.path, target.path)
@@ -156,15 +181,11 @@ class Remote(Place):
         with suppress(FileNotFoundError), self._reaching():
             self._system.rm_file(self._key)
 
-    def remove(self) -> None:
-        if self.is_file():
-            self.unlink()
-        elif files := self._files():
-            with suppress(OSError):  # A full store must still let go of its files.
-                (self / UNFINISHED).write(b"")
-            (self / METADATA).unlink()
-            self._unlink_all([name for name in files if name not in (METADATA, UNFINISHED)])
-            (self / UNFINISHED).unlink()
+    def _remove_contents(self) -> None:
+        # One at a time, because fsspec's bulk removal reads [, * and ? as patterns.
+        for name in self._files():
+            if name != UNFINISHED:
+                (self / name).unlink()
 
     def move(self, target: "Remote") -> None:
         if self.is_file():
@@ -195,11 +216,6 @@ class Remote(Place):
     def _below(self, keys: list[str]) -> list[str]:
         prefix = f"{self._key}/"
         return [key[len(prefix) :] for key in keys if key.startswith(prefix) and key != prefix]
-
-    def _unlink_all(self, names: list[str]) -> None:
-        # One at a time, because fsspec's bulk removal reads [, * and ? as patterns.
-        for name in names:
-            (self / name).unlink()
 
     @contextmanager
     def _reaching(self) -> Iterator[None]:

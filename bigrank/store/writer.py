@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
-from numbers import Integral
 from types import TracebackType
 from typing import Any, Self
 
@@ -46,7 +45,7 @@ class StoreWriter:
             choices = ", ".join(DUPLICATES)
             raise InputError(f"duplicates must be one of {choices}, not {duplicates!r}")
         block_size = BLOCK_SIZE if block_size is None else block_size
-        if not isinstance(block_size, Integral) or not 1 <= block_size <= _LARGEST_BLOCK:
+        if not isinstance(block_size, int | np.integer) or not 1 <= block_size <= _LARGEST_BLOCK:
             raise InputError(f"the block size must be from 1 to {_LARGEST_BLOCK:,} entries")
         self._block_size = int(block_size)
         self._budget = memory_budget(memory)
