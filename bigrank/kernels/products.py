@@ -6,6 +6,7 @@ import numpy as np
 
 from bigrank.kernels.compile import kernel
 from bigrank.kernels.simd import (
+    VECTOR_BYTES,
     add_product,
     advance,
     lanes_of,
@@ -15,7 +16,7 @@ from bigrank.kernels.simd import (
     splat,
     total,
 )
-from bigrank.kernels.tiles import AHEAD, PANEL, add_moments, new_table, padded
+from bigrank.kernels.tiles import AHEAD, PANEL, add_moments
 
 
 def residual_product(
@@ -33,10 +34,10 @@ def residual_product(
     """
     dtype, rank = table.dtype, own.shape[1]
     # The sums start at the vector in which w starts, so that every load stays aligned.
-    start = padded(rank + 1, dtype) - padded(1, dtype) if columns else table.shape[1]
+    start = rank - rank % (VECTOR_BYTES // dtype.itemsize) if columns else table.shape[1]
     sums = np.zeros((len(own), table.shape[1] - start), dtype)
     residuals = np.empty_like(values)
-    scratch = new_table(2, table.shape[1], dtype)
+    scratch = np.zeros((2, table.shape[1]), dtype)
     _residual_product(
         (offsets, indices, values, own, table), dtype.type(weight), scratch, sums, residuals
     )

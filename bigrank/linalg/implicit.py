@@ -42,8 +42,8 @@ class Sum:
 
     def _add(self, out: np.ndarray, X: Factored, W: np.ndarray) -> np.ndarray:
         small = X.s[:, None] * (X.V.conj().T @ W)
+        out *= self.weight
         for rows in row_blocks(len(out)):
-            out[rows] *= self.weight
             out[rows] += X.U[rows] @ small
         return out
 

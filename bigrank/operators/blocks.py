@@ -154,6 +154,10 @@ def run_pass(
 
     Results stay by block, so that sums do not depend on how blocks are grouped into tasks.
     """
+    if view.store.blocks == 1:
+        entries = view.entries(axis, 0)
+        yield slice(entries.first, entries.stop), function(entries, own, *shared)
+        return
     jobs = []
     for run in engine.runs(view.store.blocks):
         first, stop = view.store.span(axis, run[0])[0], view.store.span(axis, run[-1])[1]
