@@ -36,7 +36,9 @@ def read_dense(array: Any, name: str, format: str, job: Job) -> Iterator[Batch]:
             yield finite(job, name, rows, cols + (left - skipped), values)
 
 
-def _observed(part: Any, numbers: ValueParser, name: str) -> tuple[np.ndarray, ...]:
+def _observed(
+    part: Any, numbers: ValueParser, name: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     cells = np.asarray(part)
     if cells.dtype == object:
         try:
@@ -53,7 +55,7 @@ def _observed(part: Any, numbers: ValueParser, name: str) -> tuple[np.ndarray, .
 def _tiles(array: Any) -> Iterator[tuple[tuple[int, int], ...]]:
     """Rectangles that follow the array's own chunks, so that each chunk is read once."""
     height, width = array.shape
-    chunks = getattr(array, "chunks", None) or (1, min(width, BATCH))
+    chunks: Any = getattr(array, "chunks", None) or (1, min(width, BATCH))
     if isinstance(chunks[0], tuple):
         bounds = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
     else:

@@ -1,4 +1,4 @@
-"""Arrow arrays built from buffers, because `pa.array` and `pa.scalar` import pandas."""
+"""To Arrow and back through buffers: `pa.array`, `pa.scalar` and `to_numpy` import pandas."""
 
 from collections.abc import Sequence
 
@@ -27,6 +27,15 @@ def from_bytes(cells: Sequence[bytes]) -> pa.Array:
 def from_text(cells: Sequence[str]) -> pa.Array:
     """A string array."""
     return from_bytes([cell.encode(errors="replace") for cell in cells])
+
+
+def to_numpy(numbers: pa.Array) -> np.ndarray:
+    """A read-only view of an array of numbers, or a copy with NaN if it has nulls."""
+    code = "f" if pa.types.is_floating(numbers.type) else str(numbers.type)[0]
+    dtype = np.dtype(f"{code}{numbers.type.bit_width // 8}")
+    data = numbers.buffers()[1] or b""
+    values = np.frombuffer(data, dtype, len(numbers), numbers.offset * dtype.itemsize)
+    return np.where(flags(numbers.is_null()), np.nan, values) if numbers.null_count else values
 
 
 def flags(mask: pa.Array) -> np.ndarray:

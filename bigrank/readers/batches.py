@@ -82,6 +82,8 @@ class Job:
         self.shape = (0, 0)
         # Whether the format defines repeated entries as a sum.
         self.sums = False
+        # Whether a line may well be one cell, so that spaces in it separate nothing.
+        self.one_column = False
         # How many sources are known of so far.
         self.found = 0
         # Whether the layout rests on the look of the first lines alone.

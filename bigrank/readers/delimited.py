@@ -5,8 +5,11 @@ or stray quotes is split line by line, which also gives the line numbers for mes
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.csv as csv
@@ -14,7 +17,14 @@ import pyarrow.csv as csv
 from bigrank.errors import InputError
 from bigrank.readers.arrow import from_bytes, from_text, joined, matches, text_buffers
 from bigrank.readers.batches import Job, counted, quoted
-from bigrank.readers.dialect import BLANKS, Record, find_delimiter, format_name, split_records
+from bigrank.readers.dialect import (
+    BLANKS,
+    DELIMITERS,
+    Record,
+    find_delimiter,
+    format_name,
+    split_records,
+)
 from bigrank.readers.header import Dialect, find_dialect, is_comment
 from bigrank.readers.options import MAX_COLUMNS
 from bigrank.readers.sheets import SAMPLE_ROWS, Chunk, Sheet, sample_size
@@ -35,7 +45,7 @@ def delimited_sheet(
     if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         delimiter, text, first = delimiter or hint[1], text[hint.end() :], first + 1
     _check_width(text, delimiter, name)
-    delimiter = delimiter or find_delimiter(text)
+    delimiter = delimiter or find_delimiter(text, job.one_column)
     records = list(split_records(text, first, delimiter))
     dialect = find_dialect(records, delimiter, name, job)
     if dialect is None:
@@ -89,8 +99,10 @@ def _peek(blocks: Iterator[Lines]) -> tuple[list[Lines], str, int]:
 
 def _check_width(text: str, delimiter: str | None, name: str) -> None:
     for line in text.split("\n") if len(text) > MAX_COLUMNS else ():
-        counts = [line.count(mark) for mark in ([delimiter] if delimiter else ",;|\t")]
-        if max(counts) >= MAX_COLUMNS or len(line.split(None, 4 * MAX_COLUMNS)) > 4 * MAX_COLUMNS:
+        most = max(line.count(mark) for mark in ([delimiter] if delimiter else DELIMITERS[:-1]))
+        if delimiter == " " or not most:
+            most = len(line.split(None, MAX_COLUMNS)) - 1
+        if most >= MAX_COLUMNS:
             raise InputError(f"{name} has more columns than the limit of {MAX_COLUMNS:,}")
 
 
@@ -123,8 +135,7 @@ def read_chunks(
     blocks: Iterable[Lines], dialect: Dialect, columns: Sequence[int], name: str, job: Job
 ) -> Iterator[Chunk]:
     """The given columns of the blocks, as string arrays."""
-    for block in blocks:
-        cells = _parse_regular(block.data, dialect, columns, job)
+    for block, cells in _ahead(lambda data: _parse_regular(data, dialect, columns, job), blocks):
         if cells is None:
             yield from _parse_irregular(block, dialect, columns, name, job)
         elif len(cells[0]):
@@ -134,6 +145,18 @@ def read_chunks(
                 return f"{name}, line {next(islice(records, i, None)).line}"
 
             yield Chunk(cells, where)
+
+
+def _ahead(parse: Callable[[bytes], Any], blocks: Iterable[Lines]) -> Iterator[tuple[Lines, Any]]:
+    """Parse the next block on a second thread, while the caller works on this one."""
+    with ThreadPoolExecutor(1) as pool:
+        pending: deque[tuple[Lines, Future[Any]]] = deque()
+        for block in blocks:
+            pending.append((block, pool.submit(parse, block.data)))
+            if len(pending) > 1:
+                block, future = pending.popleft()
+                yield block, future.result()
+        yield from ((block, future.result()) for block, future in pending)
 
 
 def _parse_regular(

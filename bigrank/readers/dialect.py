@@ -77,9 +77,11 @@ def split_records(text: str, first: int, delimiter: str) -> Iterator[Record]:
         start, number = stop, number + 1 + line.count("\n")
 
 
-def find_delimiter(text: str) -> str:
+def find_delimiter(text: str, one_column: bool = False) -> str:
     """The delimiter that cuts the first lines most evenly, and into numbers."""
     present = [delimiter for delimiter in DELIMITERS if delimiter in text]
+    if one_column and " " in present and not re.search(r"(?m)^ *[\d.]+ +[\d.]+( .*)?$", text):
+        present.remove(" ")
     if len(present) < 2:
         return present[0] if present else ","
     scores = {delimiter: _score(text, delimiter) for delimiter in present}

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from bigrank.readers.arrow import from_numpy, joined
+from bigrank.readers.arrow import from_numpy, joined, to_numpy
 from bigrank.store import Ids
 
 # Integer ids below this are looked up in a table, whose untouched pages cost nothing.
@@ -26,13 +26,13 @@ class Encoder:
     def encode(self, parts: list[pa.Array]) -> np.ndarray:
         """The codes of the ids in `parts`."""
         if self._table is not None and all(part.type == pa.int64() for part in parts):
-            ids = joined(pa.chunked_array(parts)).to_numpy()
+            ids = to_numpy(joined(pa.chunked_array(parts)))
             if not len(ids) or (ids.min() >= 0 and ids.max() < _TABLE_SIZE):
                 return self._look_up(ids, self._table)
         self._table = None
         # Arrow numbers distinct values in order of appearance, so known ids keep their codes.
         encoded = _alike([self._known, *parts]).dictionary_encode()
-        codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
+        codes = np.concatenate([to_numpy(chunk.indices) for chunk in encoded.chunks])
         codes, self._known = codes[len(self._known) :], encoded.chunks[-1].dictionary
         return codes
 
@@ -59,12 +59,12 @@ class Encoder:
         """The ids in ascending order, and the position of each code among them."""
         known, self._table = self._known, None
         if known.type == pa.int64():
-            order = np.argsort(known.to_numpy())
-            ids = Ids(known.to_numpy()[order])
+            order = np.argsort(to_numpy(known))
+            ids = Ids(to_numpy(known)[order])
         else:
             import pyarrow.compute as pc
 
-            order = pc.sort_indices(known).to_numpy()
+            order = to_numpy(pc.sort_indices(known))
             ids = Ids(known.take(from_numpy(order)))
         positions = np.empty(len(order), np.int64)
         positions[order] = np.arange(len(order))
@@ -89,7 +89,7 @@ class Lister:
         """The distinct names, and the position of each code among them."""
         encoded = _alike(self._parts).dictionary_encode()
         self._parts = []
-        positions = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
+        positions = np.concatenate([to_numpy(chunk.indices) for chunk in encoded.chunks])
         return Ids(encoded.chunks[-1].dictionary), positions
 
 

@@ -137,8 +137,10 @@ def _find_header(lines: list[Record], width: int, name: str, job: Job) -> tuple[
         body = [r.cells for r in lines[at + 1 :] if len(r.cells) >= width - 1]
         if options.header or _is_header(top[at].cells, body, name, job):
             return at, True
-        if at and _is_header(top[0].cells, [r.cells for r in lines[1:]], name, job):
-            return 0, len(top[0].cells) == width and sum(map(bool, top[0].cells)) > 1
+        # A header with several unnamed columns is as sparse as a title.
+        sparse = at and len(top[0].cells) == width and sum(map(bool, top[0].cells)) > 1
+        if sparse and _is_header(top[0].cells, [r.cells for r in lines[1:]], name, job):
+            return 0, True
     # Above data without a header, only prose is a title: anything else may be a broken line.
     prose = 0
     while prose < at and _is_prose(top[prose], lines[-1]):
@@ -163,6 +165,8 @@ def _is_header(first: list[str], body: list[list[str]], name: str, job: Job) -> 
     options = job.options
     markers = options.markers
     shown = first[:_COMPARED]
+    if len(first) == 1:
+        return names.is_label(first[0]) and is_word(first[0])
     if not body:
         return len(first) > 2 and all(is_word(cell, markers) for cell in shown[1:])
     shift = int(len(body[-1]) == len(first) + 1 and bool(body[-1][-1]))
@@ -172,8 +176,6 @@ def _is_header(first: list[str], body: list[list[str]], name: str, job: Job) -> 
     numbers = sum(map(is_number, over_numbers))
     if words and (not numbers or (len(first) > 4 and words >= numbers)):
         return True
-    if len(first) == 1:
-        return bool(first[0]) and names.is_label(first[0]) and not is_number(first[0])
     if options.layout == "triples" or options.col_column is not None:
         return _is_counter(first, body)
     return _is_numbered_header(first, body, name, job)

@@ -7,7 +7,15 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import InputError
-from bigrank.readers.arrow import flags, from_numpy, from_text, matches, plain, text_buffers
+from bigrank.readers.arrow import (
+    flags,
+    from_numpy,
+    from_text,
+    matches,
+    plain,
+    text_buffers,
+    to_numpy,
+)
 from bigrank.readers.batches import Job, quoted
 from bigrank.readers.formulas import unguard
 
@@ -69,7 +77,7 @@ class IdParser:
             return cells
         import pyarrow.compute as pc
 
-        numbers = cells.filter(from_numpy(found)).cast(pa.float64()).to_numpy()
+        numbers = to_numpy(cells.filter(from_numpy(found)).cast(pa.float64()))
         whole = numbers == np.floor(numbers)
         found = found.copy()
         found[found] = whole
@@ -81,7 +89,7 @@ class IdParser:
 
     def _from_typed(self, column: pa.Array) -> tuple[pa.Array, np.ndarray]:
         if pa.types.is_floating(column.type):
-            return self._from_floats(column.to_numpy(zero_copy_only=False))
+            return self._from_floats(to_numpy(column))
         blank = flags(column.is_null()) if column.null_count else np.zeros(len(column), bool)
         if column.type == pa.int64():
             return column, blank
@@ -114,6 +122,6 @@ def _float_spelling(sample: pa.Array) -> str | None:
     if as_integers(sample) is not None or matches(sample, f"{_INTEGER}|{_ROUND}").all():
         return _ROUND
     if matches(sample, _POINTED).all():
-        whole = sample.cast(pa.float64()).to_numpy() % 1 == 0
+        whole = to_numpy(sample.cast(pa.float64())) % 1 == 0
         return _POINTED if whole.all() else None
     return None

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import InputError, warn
-from bigrank.readers.arrow import from_numpy, from_text, matches
+from bigrank.readers.arrow import from_numpy, from_text, matches, to_numpy
 from bigrank.readers.batches import Batch, Grid, Job, Summary, counted, quoted
 from bigrank.readers.encoding import Encoder, Lister
 from bigrank.readers.objects import is_path
@@ -109,7 +109,7 @@ def _write(pieces: Iterator[Any], reading: Reading, writer: StoreWriter, rule: s
 def _append_grids(grids: Iterable[Grid], listers: list[Lister | None], writer: StoreWriter) -> None:
     for grid in grids:
         rows, cols = (
-            at + lister.add(ids) if lister else ids.to_numpy()[at]
+            at + lister.add(ids) if lister else to_numpy(ids)[at]
             for lister, ids, at in zip(listers, grid[:2], grid[2:4], strict=True)
         )
         writer.append(rows, cols, grid.values)
@@ -128,9 +128,7 @@ def _append_batches(
         if waiting and (batch is None or count >= enough):
             rows, cols, values = zip(*waiting, strict=True)
             codes = (
-                encoder.encode(list(ids))
-                if encoder
-                else np.concatenate([i.to_numpy() for i in ids])
+                encoder.encode(list(ids)) if encoder else np.concatenate([to_numpy(i) for i in ids])
                 for encoder, ids in zip(encoders, (rows, cols), strict=True)
             )
             writer.append(next(codes), next(codes), np.concatenate(values))

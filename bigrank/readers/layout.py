@@ -68,9 +68,9 @@ def _layout_by_look(sheet: Sheet, options: ReadOptions) -> str | None:
         counter = ascend(first) and width <= _WIDEST_TRIPLES
         if counter and width > 3 and not any(_are_values(sheet.cells(start + c)) for c in (1, 2)):
             # An index before triples looks just like the row names of a table of integers.
-            return None if numeric else "triples"
+            return None if numeric and not names.candidates(header)[names.VALUE] else "triples"
         return "table"
-    if any(map(is_fraction, first)) and is_numeric(first, markers):
+    if any(map(is_fraction, first)) and _are_values(first):
         return "table" if numeric and _are_values(second) else None
     if _are_values(second):
         mostly_distinct = len(set(first)) >= 0.9 * len(first)
@@ -85,7 +85,7 @@ def _layout_by_look(sheet: Sheet, options: ReadOptions) -> str | None:
 
 def _are_values(cells: list[str]) -> bool:
     """Numbers with fractions, or with more than a stray gap among them, are not ids."""
-    if any(map(is_word, cells)) and not is_numeric(cells):
+    if sum(map(is_word, cells)) > 0.1 * len(cells):
         return False
     gaps = sum(map(is_missing, cells))
     return any(map(is_fraction, cells)) or (gaps > 1 and gaps > 0.02 * len(cells))

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import InputError
-from bigrank.readers.arrow import from_numpy, matches
+from bigrank.readers.arrow import from_numpy, matches, to_numpy
 from bigrank.readers.batches import Batch, Job, at_positions, quoted
 from bigrank.readers.delimited import read_chunks
 from bigrank.readers.header import Dialect
@@ -132,9 +132,9 @@ def _coordinates(header: _Header, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]
 def _indices(cells: pa.Array) -> np.ndarray:
     """Counted from 0; -1 where a cell is no index."""
     if (integers := as_integers(cells)) is not None:
-        return integers.to_numpy() - 1
+        return to_numpy(integers) - 1
     valid, indices = matches(cells, r"\d{1,18}"), np.full(len(cells), -1)
-    indices[valid] = cells.filter(from_numpy(valid)).cast(pa.int64()).to_numpy() - 1
+    indices[valid] = to_numpy(cells.filter(from_numpy(valid)).cast(pa.int64())) - 1
     return indices
 
 

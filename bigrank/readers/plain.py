@@ -26,6 +26,12 @@ def open_sheet(source: Any, options: ReadOptions | None = None) -> Iterator[tupl
     `ValueParser(job, sheet.name, sheet.delimiter)` turns a column into numbers.
     """
     job = Job(options or ReadOptions())
+    with _open_sheet(source, job) as sheet:
+        yield sheet, job
+
+
+@contextmanager
+def _open_sheet(source: Any, job: Job) -> Iterator[Sheet]:
     files = find_files(source, job)
     if len(files) > 1 or files[0].open is None:
         raise InputError(f"{source} must be one file")
@@ -36,12 +42,14 @@ def open_sheet(source: Any, options: ReadOptions | None = None) -> Iterator[tupl
         with stream_sheet(stream, job) as sheet:
             if not sheet.sample:
                 raise InputError(f"{sheet.name} is empty")
-            yield sheet, job
+            yield sheet
 
 
 def read_ids(source: Any, options: ReadOptions | None = None) -> pa.Array:
     """The ids in a file, in order: one a line, or the row column of a file with several columns."""
-    with open_sheet(source, options) as (sheet, job):
+    job = Job(options or ReadOptions())
+    job.one_column = True
+    with _open_sheet(source, job) as sheet:
         if job.options.row_column is not None:
             column = find_column(sheet, job.options.row_column, "--row-column")
         else:

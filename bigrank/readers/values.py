@@ -7,7 +7,16 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import InputError
-from bigrank.readers.arrow import flags, from_numpy, from_text, holds, matches, plain, text_buffers
+from bigrank.readers.arrow import (
+    flags,
+    from_numpy,
+    from_text,
+    holds,
+    matches,
+    plain,
+    text_buffers,
+    to_numpy,
+)
 from bigrank.readers.batches import Job, quoted
 from bigrank.readers.cells import MISSING
 
@@ -98,7 +107,7 @@ class ValueParser:
                 f"{self._name} holds values of type {kind}, not numbers; "
                 "see --value-column and --skip-columns"
             )
-        return self._from_numpy(column.to_numpy(zero_copy_only=False))
+        return self._from_numpy(to_numpy(column))
 
     def _from_text(self, cells: pa.Array) -> Parsed:
         values = self._cast(cells)
@@ -125,7 +134,7 @@ class ValueParser:
         try:
             # A failing cast is slow, so a few cells go first.
             cells[:100].cast(pa.float64())
-            values = cells.cast(pa.float64()).to_numpy()
+            values = to_numpy(cells.cast(pa.float64()))
         except pa.ArrowInvalid:
             return None
         if self._decimal is None and holds(cells, "."):
@@ -156,7 +165,7 @@ class ValueParser:
         if holds(good, _OTHER[mark]) or matches(good, f".*[{_SPACES}].*").any():
             good = pc.replace_substring_regex(good, f"[{_OTHER[mark]}{_SPACES}]", "")
         values = np.full(len(cells), np.nan)
-        values[fits[mark]] = pc.replace_substring(good, ",", ".").cast(pa.float64()).to_numpy()
+        values[fits[mark]] = to_numpy(pc.replace_substring(good, ",", ".").cast(pa.float64()))
         return values
 
     def _find_decimal(self, cells: pa.Array, point: np.ndarray, comma: np.ndarray) -> str | None:
