@@ -16,7 +16,7 @@ from bigrank.store.spill import cut_lines, in_order
 from bigrank.store.writer import require_line_memory
 
 # The standard deviation of the noise of each kind, unless another is asked for.
-NOISE = {"gaussian": 0.0, "ratings": 0.68}
+NOISE = {"gaussian": 0.0, "ratings": 0.72}
 # Each stripe has its own random streams, so these sizes are part of what a seed means.
 _STRIPE_ENTRIES, _STRIPE_ROWS = 2**17, 2**15
 _COLUMNS, _ROWS, _COUNTS, _MASK, _NOISE = range(5)
@@ -52,7 +52,8 @@ def synth(
     outputs = [(path, entries), *([test] if test else [])]
     _check(rows, cols, rank, kind, noise, seed, outputs)
     budget = memory_budget(memory)
-    require_line_memory((rows, cols), budget, more=8 * rank * cols)
+    # The column factor, the columns' popularity, and the longest possible row on each thread.
+    require_line_memory((rows, cols), budget, (8 * rank + 40) * cols + 120 * min(cols, entries))
     noise = NOISE[kind] if noise is None else float(noise)
     recipe = {"kind": kind, "rank": rank, "noise": noise, "seed": seed}
     with ExitStack() as stack:

@@ -24,7 +24,7 @@ from bigrank.cli.console import force_option, json_option, memory_option, show
 @click.option(
     "--noise",
     type=float,
-    help="Standard deviation of the noise. Default: 0 for gaussian, 0.68 for ratings.",
+    help="Standard deviation of the noise. Default: 0 for gaussian, 0.72 for ratings.",
 )
 @click.option("--seed", type=int, default=0, show_default=True, help="Seed of the matrix.")
 @click.option(

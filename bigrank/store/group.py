@@ -2,12 +2,14 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from bigrank.errors import InputError
+from bigrank.errors import BigrankError, InputError
 from bigrank.store.arrays import Array, Record, damaged, read_json, write_array
 from bigrank.store.places import METADATA, PathLike, Place, place
 
@@ -48,6 +50,12 @@ class Group:
 
 def kind_of(path: PathLike) -> str | None:
     """Whether bigrank wrote a "store", a "model" or a "checkpoint" at `path`; otherwise None."""
+    text = os.fspath(path)
+    if text.startswith(("http://", "https://")):
+        # A URL with a query has nothing below it, and web servers deny a missing file in many ways.
+        with suppress(BigrankError, OSError):
+            return None if "?" in text else kind_in(place(text))
+        return None
     named = place(path)
     return kind_in(named) or kind_in(named.workshop() / OLD)
 

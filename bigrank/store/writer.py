@@ -54,7 +54,7 @@ class StoreWriter:
         self._stack: ExitStack | None = None
         self._appended = 0
         self._codes = [0, 0]
-        self._dtype = np.dtype(np.float32)
+        self._dtype: np.dtype = np.dtype(np.float32)
 
     def __enter__(self) -> Self:
         stack = ExitStack()

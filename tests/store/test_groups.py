@@ -1,5 +1,8 @@
 import json
 import re
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
@@ -75,6 +78,22 @@ def test_edited_attributes_and_newer_versions_are_refused(folder):
     (folder / "zarr.json").write_text(json.dumps(metadata))
     with pytest.raises(InputError, match=r"version 2.*upgrade"):
         Store(folder)
+
+
+def test_a_store_is_read_over_http_and_a_denial_is_not_a_store(folder):
+    class Handler(SimpleHTTPRequestHandler):
+        def send_error(self, code, *args):
+            super().send_error(403, *args)
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder.parent)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}"
+        try:
+            kinds = [kind_of(f"{url}/{name}") for name in ("s", "a.csv", "s/zarr.json?key=1")]
+            assert kinds == ["store", None, None]
+            assert Store(f"{url}/s").block(0, 2).values.tolist() == [16, 17, 18, 19]
+        finally:
+            server.shutdown()
 
 
 def test_other_things_are_not_stores(tmp_path):
