@@ -23,6 +23,12 @@ if TYPE_CHECKING:
 
 # Ctrl-C reaches the whole process group, but it is for the driver to stop its workers.
 _IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+_LOCAL_SETTINGS = {
+    # There is no dashboard to show what the profiler samples.
+    "distributed.worker.profile.enabled": False,
+    # Dask would give up for good a worker that is still, or again, restarting after 15 seconds.
+    "distributed.deploy.lost-worker-timeout": "365 days",
+}
 
 
 def current_client() -> "Client | None":
@@ -115,8 +121,7 @@ def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalClu
             ignore_cleanup_errors=True,
         ) as folder,
         _environment_restored(),
-        # There is no dashboard to show what the profiler samples.
-        dask.config.set({"distributed.worker.profile.enabled": False}),
+        dask.config.set(_LOCAL_SETTINGS),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=max(1, cpu_count() // workers),

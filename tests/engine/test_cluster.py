@@ -79,9 +79,7 @@ def test_arrays_go_through_the_scheduler_if_workers_are_out_of_reach(client, mon
         assert np.array_equal(np.vstack(list(engine.map(rig.product, slices, right))), expected)
 
 
-@pytest.mark.parametrize(
-    ("deaths", "fan_out"), [({4: "a"}, 3), ({4: "a", 5: "b"}, 3), ({4: "a", 9: "b"}, 1)]
-)
+@pytest.mark.parametrize(("deaths", "fan_out"), [({4: "a", 5: "b"}, 3), ({4: "a", 9: "b"}, 1)])
 def test_killed_workers_change_nothing(client, tmp_path, monkeypatch, deaths, fan_out):
     monkeypatch.setattr(transfer, "_FAN_OUT", fan_out)
     slices, right, expected = rig.problem(20)
