@@ -1,7 +1,9 @@
 """What single cells look like. Detection uses these tests on a sample."""
 
+import math
 import re
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 MISSING = ("", "na", "n/a", "nan", "-nan", "null", "none", "?", "#n/a", "<na>", "\\n")
@@ -40,6 +42,15 @@ def is_fraction(cell: str) -> bool:
         return not float(cell.replace(",", ".")).is_integer()
     except ValueError:
         return True
+
+
+def as_floats(cells: Iterable[str]) -> list[float]:
+    """The cells that are plain, finite numbers."""
+    numbers = []
+    for cell in cells:
+        with suppress(ValueError):
+            numbers.append(float(cell.replace(",", ".")))
+    return [number for number in numbers if math.isfinite(number)]
 
 
 def is_numeric(cells: Iterable[str], markers: Collection[str] = ()) -> bool:

@@ -207,11 +207,16 @@ def _data_files(inside: list[str], container: str, job: Job) -> list[str]:
     kept = sorted((name for name in inside if not _is_clutter(name)), key=_natural)
     if any(_RATINGS.fullmatch(base(name)) for name in kept):
         kept = [name for name in kept if not _COMPANIONS.fullmatch(base(name))]
-    if zarr := next((name for name in kept if base(name) == "zarr.json"), None):
-        raise InputError(f"{container} has a Zarr inside ({zarr}); name the files to read")
+    # Earlier stores and models often lie beside the files that they were made from.
+    zarrs = {name.removesuffix(base(name)) for name in inside if base(name) in _ZARR_MARKS}
+    roots = tuple(zarr for zarr in zarrs if not zarr.startswith(tuple(zarrs - {zarr})))
+    kept = [name for name in kept if not name.startswith(roots)]
     if not kept:
-        raise InputError(f"{container} holds no data files")
-    left = sorted(set(inside).difference(kept))
+        hint = "; a Zarr is read unpacked, and by its own name" if roots else ""
+        raise InputError(f"{container} holds no data files{hint}")
+    left = sorted(
+        {name for name in inside if not name.startswith(roots)}.difference(kept) | {*roots}
+    )
     left = [n for n in left if not re.search(r"(^|/)(\.|_[A-Z]+(/|$)|__MACOSX|_\w*metadata$)", n)]
     if left:
         shown = ", ".join(left[:5]) + (", ..." if left[5:] else "")

@@ -9,6 +9,7 @@ from bigrank.readers import names
 from bigrank.readers.batches import Job, counted, quoted
 from bigrank.readers.cells import (
     are_distinct,
+    as_floats,
     ascend,
     is_fraction,
     is_integer,
@@ -22,6 +23,7 @@ from bigrank.readers.dialect import Record, split_records
 _LONGEST_PREAMBLE = 40
 # Enough columns to tell a header from data.
 _COMPARED = 50
+_GARBLED = r"#.*[!?]|.*\d[.,]\d.*|\W*\d.*"
 
 
 @dataclass
@@ -76,7 +78,7 @@ def find_dialect(records: list[Record], delimiter: str, name: str, job: Job) -> 
         # Without a header, a line of bare separators is an empty row of a table.
         start = lines[at].line if at else records[0].line
         full_width = _usual_width(lines[at:])
-        trailing = full_width > 2 and all(not any(c[full_width - 1 :]) for c in body)
+        trailing = _has_trailing_separators(body, full_width, job)
         return Dialect(delimiter, full_width - trailing, full_width, start, counts=counts)
     labels = _fit_header(header, body, full_width, delimiter)
     start = header.line + header.text.count("\n") + 1
@@ -87,6 +89,14 @@ def find_dialect(records: list[Record], delimiter: str, name: str, job: Job) -> 
 def _usual_width(records: list[Record]) -> int:
     widths = Counter(len(record.cells) for record in records)
     return max(widths, key=lambda width: (width > 1, widths[width], width), default=1)
+
+
+def _has_trailing_separators(body: list[list[str]], width: int, job: Job) -> bool:
+    if width < 3 or any(any(cells[width - 1 :]) for cells in body):
+        return False
+    # In a sparse table, the last column may have its first value far down.
+    filled = sum(sum(map(bool, cells)) for cells in body)
+    return job.options.layout != "table" or 2 * filled > len(body) * (width - 1)
 
 
 def _fit_header(header: Record, body: list[list[str]], width: int, delimiter: str) -> list[str]:
@@ -143,7 +153,7 @@ def _find_header(lines: list[Record], width: int, name: str, job: Job) -> tuple[
             return 0, True
     # Above data without a header, only prose is a title: anything else may be a broken line.
     prose = 0
-    while prose < at and _is_prose(top[prose], lines[-1]):
+    while prose < at and _is_prose(top[prose], lines[-1], job):
         prose += 1
     return prose, False
 
@@ -151,13 +161,14 @@ def _find_header(lines: list[Record], width: int, name: str, job: Job) -> tuple[
 def _is_title(cells: list[str], width: int) -> bool:
     filled = sum(map(bool, cells))
     sparse = filled < width - 1 or filled == 1 < width or len(cells) > width + 1
-    metadata = filled == 2 and (cells[0].endswith(":") or (width > 2 and is_word(cells[0])))
-    return (sparse or (metadata and not cells[2:3]) or cells[0].endswith(":")) and is_word(cells[0])
+    detail = cells[0].endswith(":") or len(cells) == 2 < width
+    return (sparse or detail) and is_word(cells[0])
 
 
-def _is_prose(record: Record, data: Record) -> bool:
+def _is_prose(record: Record, data: Record, job: Job) -> bool:
     words = re.findall(r"[^\W\d]+", record.text)
-    alone = len(record.cells) == 1 and len(words) > 1
+    alone = sum(map(bool, record.cells)) == 1 and len(words) > 1
+    alone = alone and (len(record.cells) == 1 or job.options.layout != "table")
     return alone or (is_number(data.cells[0]) and not any(map(is_number, record.cells)))
 
 
@@ -173,12 +184,20 @@ def _is_header(first: list[str], body: list[list[str]], name: str, job: Job) -> 
     below = [[c[j + shift] for c in body if j + shift < len(c)] for j in range(len(shown))]
     over_numbers = [cell for cell, c in zip(shown, below, strict=True) if is_numeric(c, markers)]
     words = sum(is_word(cell, markers) for cell in over_numbers)
-    numbers = sum(map(is_number, over_numbers))
+    numbers = sum(map(is_number, shown))
     if words and (not numbers or (len(first) > 4 and words >= numbers)):
-        return True
+        return not _is_bad_data(first, over_numbers, body)
     if options.layout == "triples" or options.col_column is not None:
         return _is_counter(first, body)
     return _is_numbered_header(first, body, name, job)
+
+
+def _is_bad_data(first: list[str], over_numbers: list[str], body: list[list[str]]) -> bool:
+    """Whether a line of words is data with a bad value: its ids come again, or it is garbled."""
+    if len(over_numbers) == 1 < len(first) - 1 and re.fullmatch(_GARBLED, over_numbers[0]):
+        return True
+    others = [cells for cells in body if cells != first and len(cells) > 1]
+    return any(cells[j] == first[j] != "" for cells in others for j in (0, 1))
 
 
 def _is_counter(first: list[str], body: list[list[str]]) -> bool:
@@ -194,31 +213,55 @@ def _is_counter(first: list[str], body: list[list[str]]) -> bool:
 
 def _is_numbered_header(first: list[str], body: list[list[str]], name: str, job: Job) -> bool:
     """Whether numbers in the first line name a table's columns: years, doses or item ids."""
+    if _is_counter(first, body):
+        return True
     corner, *labels = first
     while labels and not labels[-1] and not any(any(c[len(labels) :]) for c in body):
         labels.pop()
-    if _is_counter(first, body):
-        return True
     if len(labels) < 2 or not are_distinct(labels) or any(map(is_missing, labels)):
         return False
-    leading = [cells[0] for cells in body]
-    if not are_distinct(leading) or any(map(is_fraction, leading)):
-        return False
-    if names.is_label(corner) and not is_number(corner) and not names.is_label(leading[0]):
+    leading, table = [cells[0] for cells in body], job.options.layout == "table"
+    named = len(set(leading)) > 0.9 * len(leading) and not any(map(is_fraction, leading))
+    named = named and "" not in leading
+    if named and names.is_label(corner) and not names.is_label(leading[0]):
         return True
-    if not is_word(corner) or not all(map(is_integer, labels)):
+    if not table and not (named and is_word(corner) and len(labels) > 2):
         return False
-    if len(labels) < 4 and job.options.layout != "table" and not ascend(labels):
+    if named and is_word(corner) and is_numeric(leading):
+        return table or len(labels) > 3
+    if not all(map(is_number, labels)):
+        return named and is_word(corner) and is_word(labels[-1]) and len(labels) < 4
+    return _stands_out(first, labels, body, name, job)
+
+
+def _stands_out(
+    first: list[str], labels: list[str], body: list[list[str]], name: str, job: Job
+) -> bool:
+    """Whether a line of numbers is of another kind than the lines below it."""
+    markers = job.options.markers
+    numbers = as_floats(labels[:_COMPARED])
+    rows = [as_floats(c for c in cells[1:_COMPARED] if c not in markers) for cells in body]
+    values = [value for row in rows for value in row]
+    if not values or len(numbers) < 2:
         return False
-    cells = [cell for cells in body for cell in cells[1:_COMPARED]]
-    if is_numeric(leading) and (len(labels) > 3 or job.options.layout == "table"):
+    whole = all(map(is_integer, labels))
+    if whole and min(numbers) > 10 * max(map(abs, values)) > 0:
         return True
-    if len(labels) > 2 and ascend(labels):
-        if all(any(is_fraction(c[j]) for c in body if j < len(c)) for j in (1, 2)):
-            return True
-        if not set(labels) & set(cells) and (len(labels) > 3 or job.options.layout == "table"):
-            raise InputError(
-                f"{name}: the first line, {quoted(' '.join(first))}, could be the names of the "
-                "columns or data; give --header or --no-header"
-            )
+    long_rows = [row for row in rows if len(row) > 2]
+    if not _is_monotonic(numbers) or (len(numbers) < 3 and min(numbers) <= 2 * max(values)):
+        return False
+    if whole and 2 * sum(not value.is_integer() for value in values) >= len(values):
+        return True
+    # A rising line is no surprise among rising lines, nor among many short ones.
+    usual = 5 * sum(map(_is_monotonic, long_rows)) > len(long_rows) or not long_rows
+    outside = min(numbers) > max(values) or max(numbers) > 10 * max(map(abs, values))
+    if outside or (len(numbers) > 4 and not usual):
+        raise InputError(
+            f"{name}: the first line, {quoted(' '.join(first))}, could be the names of the "
+            "columns or data; give --header or --no-header"
+        )
     return False
+
+
+def _is_monotonic(numbers: list[float]) -> bool:
+    return numbers in (sorted(set(numbers)), sorted(set(numbers), reverse=True))

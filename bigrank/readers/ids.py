@@ -93,6 +93,12 @@ class IdParser:
         blank = flags(column.is_null()) if column.null_count else np.zeros(len(column), bool)
         if column.type == pa.int64():
             return column, blank
+        if pa.types.is_timestamp(column.type) and column.type.tz is None:
+            import pyarrow.compute as pc
+
+            # As pandas writes times in a CSV file.
+            text = column.cast(pa.string())
+            return pc.replace_substring_regex(text, r"( 00:00:00)?(\.0+)?$", ""), blank
         kinds = [pa.int64()] if pa.types.is_integer(column.type) else []
         for kind in [*kinds, pa.string()]:
             try:

@@ -158,7 +158,8 @@ def _check_names(job: Job, ids: Ids, positions: np.ndarray | None, noun: str) ->
 
 def _check_triples(job: Job, row_ids: Ids, col_ids: Ids) -> None:
     summary = job.summary
-    if job.guessed and len(row_ids) == summary.entries + summary.empty_values > 3:
+    lonely = len(row_ids) == summary.entries and summary.entries + summary.empty_values > 3
+    if job.guessed and lonely:
         doubt = (
             f"each line of {summary.files[0]} has a row id of its own, so it may be a table "
             "rather than triples; give --layout table or --layout triples"
@@ -169,11 +170,13 @@ def _check_triples(job: Job, row_ids: Ids, col_ids: Ids) -> None:
             warn(doubt)
     for ids in (row_ids, col_ids):
         if ids.kind == "text":
-            _check_twins(ids)
+            _check_text(ids)
 
 
-def _check_twins(ids: Ids) -> None:
+def _check_text(ids: Ids) -> None:
     text = ids.take(np.arange(len(ids)))
+    if (broken := matches(text, r"(?s:.*\n.*)")).any():
+        warn(f"the id {quoted(text[int(broken.argmax())])} spans lines; is a quote left open?")
     pointed = text.filter(from_numpy(matches(text, r"\d+\.0")))[:1000].to_pylist()
     if pointed and (known := ids.lookup(from_text([p[:-2] for p in pointed])) >= 0).any():
         twin = pointed[int(known.argmax())]

@@ -16,7 +16,7 @@ from bigrank.readers.sheets import SAMPLE_ROWS, Chunk, Sheet, sample_size
 from bigrank.readers.text import Lines
 
 START = re.compile(
-    rb'\s*(?:(?:#|//)[^\n]*\n\s*)*(?:\{\s*["}]|\[\s*[\[{]|\[[^\n]*,[^\n]*\][ \t]*\n)'
+    rb'\s*(?:(?:#|//|```)[^\n]*\n\s*)*(?:\{\s*["}]|\[\s*[\[{]|\[[^\n]*,[^\n]*\][ \t]*\n)'
 )
 
 
@@ -75,7 +75,7 @@ def json_sheet(blocks: Iterator[Lines], name: str, job: Job) -> Sheet:
 
 def _lines(block: Lines) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(block.data.decode().split("\n"), block.first):
-        if line.strip() and not line.lstrip().startswith(("#", "//")):
+        if line.strip() and not line.lstrip().startswith(("#", "//", "```")):
             yield number, line
 
 

@@ -25,7 +25,7 @@ _WIDEST_TRIPLES = 6
 
 
 def layout_of(sheet: Sheet, job: Job) -> str:
-    """ "triples" or "table", or an error where the sheet could be either."""
+    """The layout, "triples" or "table", or an error where the sheet could be either."""
     options = job.options
     if options.layout:
         return options.layout
@@ -35,13 +35,9 @@ def layout_of(sheet: Sheet, job: Job) -> str:
         return "triples"
     if job.summary.layout == "triples" and not sheet.header:
         return "triples"
-    header = (sheet.header or [])[options.skip_columns :]
-    rows, cols, values = names.candidates(header)
-    if rows and cols and (values or not job.values or len(header) <= _WIDEST_TRIPLES):
-        return "triples"
     if not job.values and sheet.width - options.skip_columns == 2:
         return "triples"
-    if values and (rows or cols) and len(_unclaimed(sheet, options, [])) <= 3:
+    if _names_triples(sheet, job):
         return "triples"
     job.guessed = True
     layout = _layout_by_look(sheet, options)
@@ -55,40 +51,70 @@ def layout_of(sheet: Sheet, job: Job) -> str:
     return layout
 
 
+def _names_triples(sheet: Sheet, job: Job) -> bool:
+    """Whether the header names triples. A table may have a column `score` or `sample` too."""
+    options, header = job.options, sheet.header or []
+    rows, cols, values = names.candidates(
+        [""] * options.skip_columns + header[options.skip_columns :]
+    )
+    certain = bool(values) and names.is_certain(header[values[0]])
+    if rows and cols and certain:
+        return True
+    if rows and cols and (values or not job.values or len(header) <= _WIDEST_TRIPLES):
+        ids = [rows[0], cols[0]]
+    elif values and (rows or cols) and len(free := _unclaimed(sheet, options, [])) <= 3:
+        ids, job.guessed = [column for column in free if column != values[0]], not certain
+    else:
+        return False
+    return not any(_are_values(sheet.cells(column), 2) for column in ids)
+
+
 def _layout_by_look(sheet: Sheet, options: ReadOptions) -> str | None:
     start, markers = options.skip_columns, options.markers
     width = sheet.width - start
     if width < 3:
         pairs = width == 2 and not any(map(is_fraction, sheet.cells(start + 1)))
         return "triples" if pairs or width < 2 else None
-    first, second = sheet.cells(start), sheet.cells(start + 1)
+    if width > _WIDEST_TRIPLES and not sheet.untyped and not sheet.header:
+        return "table"
+    first, second, third = (sheet.cells(start + c) for c in range(3))
     header = (sheet.header or [])[start:]
     numeric = all(is_numeric(sheet.cells(c), markers) for c in range(start + 1, sheet.width))
+    named = len(set(first)) >= 0.9 * len(first) and bool(header or not is_numeric(first))
+    # NA is an id, unless there is another sign of a table.
+    marked = any(map(is_missing, third)) or (named and bool(header))
+    second_is_values = _are_values(second, 1 if named and header else 2, marked)
+    narrow, has_value = width <= _WIDEST_TRIPLES, bool(names.candidates(header)[names.VALUE])
     if header and names.is_index(header[0]):
-        counter = ascend(first) and width <= _WIDEST_TRIPLES
-        if counter and width > 3 and not any(_are_values(sheet.cells(start + c)) for c in (1, 2)):
+        if (
+            narrow
+            and width > 3
+            and ascend(first)
+            and not (second_is_values or _are_values(third, 1))
+        ):
             # An index before triples looks just like the row names of a table of integers.
-            return None if numeric and not names.candidates(header)[names.VALUE] else "triples"
+            return None if numeric and not has_value else "triples"
         return "table"
-    if any(map(is_fraction, first)) and _are_values(first):
-        return "table" if numeric and _are_values(second) else None
-    if _are_values(second):
-        mostly_distinct = len(set(first)) >= 0.9 * len(first)
-        named = mostly_distinct and (header or not is_numeric(first))
-        return "table" if named or (numeric and _are_values(first)) else None
+    if second_is_values:
+        return "table" if named or (numeric and _are_values(first, 1, marked)) else None
+    if _are_values(first, 2, marked and any(map(is_missing, third))):
+        return None
     if header and width > 3 and numeric and are_distinct(first):
-        if any(map(names.is_time, header[1:])):
+        if narrow and any(map(names.is_time, header[1:])):
             return "triples"
-        return "table" if len(first) > 1 else None
-    return "triples" if width <= _WIDEST_TRIPLES and not _are_values(first) else None
+        # A record number before triples, or the row names of a table?
+        telling = names.roles_named([name for name in header[1:] if len(name) > 1])
+        doubtful = narrow and (telling or names.is_time(header[0])) and not _are_values(third, 1)
+        return None if doubtful or len(first) == 1 else "table"
+    return "triples" if narrow else None
 
 
-def _are_values(cells: list[str]) -> bool:
-    """Numbers with fractions, or with more than a stray gap among them, are not ids."""
+def _are_values(cells: list[str], least_gaps: int, marked: bool = False) -> bool:
+    """Numbers with fractions or gaps among them are not ids. With `marked`, NA is a gap too."""
     if sum(map(is_word, cells)) > 0.1 * len(cells):
         return False
-    gaps = sum(map(is_missing, cells))
-    return any(map(is_fraction, cells)) or (gaps > 1 and gaps > 0.02 * len(cells))
+    gaps = sum(is_missing(cell) if marked else cell in ("", "nan", "NaN") for cell in cells)
+    return any(map(is_fraction, cells)) or (gaps >= least_gaps and gaps > 0.02 * len(cells))
 
 
 def _outline(sheet: Sheet) -> str:
@@ -159,6 +185,9 @@ def _fill_by_position(sheet: Sheet, options: ReadOptions, chosen: list[int | Non
     if names.VALUE in open_roles and len(open_roles) == 1:
         free = [c for c in free if not names.is_time(header[c]) and not names.is_index(header[c])]
         free = [c for c in free if is_numeric(sheet.cells(c), options.markers)] or free[:1]
+    elif (value := chosen[names.VALUE :][:1]) and value[0] is not None:
+        # A time after the value is when the entry was made. Before it, it may be an axis.
+        free = [c for c in free if c < value[0] or not names.is_time(header[c])]
     if len(free) < len(open_roles):
         raise InputError(
             f"{sheet.name} has no column for the {_ROLES[open_roles[len(free)]]} "
@@ -202,6 +231,8 @@ def name_column(sheet: Sheet, options: ReadOptions) -> int | None:
         return start
     if not sheet.untyped or (not sheet.header and (len(cells) < 5 or not ascend(cells))):
         return None
+    if sheet.header and names.is_time(sheet.header[start]):
+        return start
     if ascend(cells) and (len(cells) >= 5 or all(map(is_number, (sheet.header or [])[1:]))):
         return start
     raise InputError(

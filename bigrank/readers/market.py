@@ -18,7 +18,9 @@ from bigrank.readers.sheets import Chunk, reject
 from bigrank.readers.text import Lines, from_line
 from bigrank.readers.values import Parsed, ValueParser
 
-BANNER = re.compile(rb"\s*%%?\s*matrixmarket\s", re.IGNORECASE)
+BANNER = re.compile(
+    rb"\s*(?:[#%`][^\n]*\n\s*)*?[^\n%]{0,9}%+ *matrixmarket\W+(?:matrix|vector)", re.IGNORECASE
+)
 _WORDS = (
     ("matrix", "vector"),
     ("coordinate", "array"),
@@ -84,8 +86,8 @@ def _read_header(blocks: Iterator[Lines], name: str) -> tuple[_Header, Iterator[
     for block in blocks:
         for number, match in enumerate(re.finditer(rb"[^\n]*\n", block.data), block.first):
             line = match[0].decode().strip()
-            if banner is None and line:
-                banner = line
+            if banner is None and BANNER.match(match[0]):
+                banner = line[line.index("%") :]
             elif banner and line and not line.startswith("%"):
                 header = _parse_header(banner, line, f"{name}, line {number}", name)
                 return header, from_line(chain([block], blocks), number + 1)

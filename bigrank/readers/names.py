@@ -67,6 +67,11 @@ def roles_named(header: Sequence[str]) -> int:
     return sum(map(bool, candidates(header)))
 
 
+def is_certain(name: str) -> bool:
+    """Whether a name, such as `rating`, is hardly ever that of one column in a table."""
+    return _roles().get(simple(name), (0, 9))[1] < 2
+
+
 def is_time(name: str) -> bool:
     return simple(name) in _TIMES
 

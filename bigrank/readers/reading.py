@@ -75,7 +75,9 @@ class Reading:
                 yield piece
         if not job.summary.entries:
             skipped = "".join(f" {line}" for line in job.summary.lines())
-            raise InputError(f"{self._name()} has no entries: it is empty of values.{skipped}")
+            raise InputError(
+                f"{self._name()} has no entries: it is empty, or has no values.{skipped}"
+            )
 
     def _name(self) -> str:
         named = [str(source) for source in _sources(self._source) if is_path(source)]
@@ -139,7 +141,7 @@ def _read_folder(path: str, job: Job) -> Iterator[Batch | Grid]:
 
 
 def _read_stream(stream: Stream, job: Job) -> Iterator[Batch | Grid]:
-    """A file's content says what it is. Its name is not consulted."""
+    """A file's content says what it is, whatever its name."""
     name, blocks = stream.name, None
     if stream.format in ("npy", "npz"):
         with stream.seekable_file() as file:
@@ -152,6 +154,11 @@ def _read_stream(stream: Stream, job: Job) -> Iterator[Batch | Grid]:
         if market.BANNER.match(start):
             yield from market.read_market(blocks, name, job)
             return
+        if re.search(r"(?i)\.mtx(\.\w+)?$", name) and start and not job.options.skip_lines:
+            raise InputError(
+                f"{name} does not start with a %%MatrixMarket line; add one, or leave out the "
+                "line of sizes with --skip-lines"
+            )
         if netflix.START.match(start):
             yield from netflix.read_netflix(blocks, name, job)
             return

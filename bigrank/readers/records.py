@@ -42,6 +42,8 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
     for chunk in sheet.chunks(columns):
         (rows, no_row), (cols, no_col) = row_ids(chunk.columns[0]), col_ids(chunk.columns[1])
         parsed = numbers(chunk.columns[2]) if job.values else None
+        if parsed and sheet.header and job.options.skip_bad_lines and parsed.bad.any():
+            _refuse_other_header(sheet.header, chunk, parsed.bad)
         dropped = _unusable(job, chunk, no_row, no_col, parsed, numbers)
         values = parsed.values if parsed else None
         if dropped.any():
@@ -76,6 +78,14 @@ def _doubt_split_decimals(sheet: Sheet, job: Job, column: int) -> None:
                 "read; write them with a decimal point, or confirm with --value-column",
                 "split decimals",
             )
+
+
+def _refuse_other_header(header: list[str], chunk: Chunk, bad: np.ndarray) -> None:
+    """Skipping a header with the columns in another order would misread all that follows."""
+    known = {names.simple(name) for name in header} - {""}
+    for i in np.flatnonzero(bad)[:1000].tolist():
+        if all(names.simple(str(column[i])) in known for column in chunk.columns):
+            raise InputError(f"{chunk.where(i)}: a second, different header; give each file apart")
 
 
 def _unusable(

@@ -50,7 +50,9 @@ def encoding_of(head: bytes, name: str, job: Job) -> str:
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
     if even or odd:
-        raise InputError(f"{name} is neither text nor in a format that bigrank reads")
+        raise InputError(
+            f"{name} has NUL bytes: it is neither text nor in a format that bigrank reads"
+        )
     return "utf-8"
 
 

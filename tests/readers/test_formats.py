@@ -78,6 +78,11 @@ def test_a_spark_folder_in_natural_order(write, entries, tmp_path):
     assert entries(f"{tmp_path}/out*/part-*.csv") == ENTRIES
 
 
+def test_a_store_may_be_written_into_the_folder_that_is_read(write, store, tmp_path):
+    write(CSV)
+    assert store(tmp_path).fingerprint == store(tmp_path).fingerprint
+
+
 def test_parts_without_a_header_follow_the_first(write, entries):
     parts = [write("item,user,rating\n10,1,4.5\n", "xaa"), write("20,1,0\n10,2,-3\n", "xab")]
     assert entries(parts) == ENTRIES

@@ -32,16 +32,6 @@ def test_a_pipe_into_a_real_process(cli):
 def test_flags_reach_the_reader(write, tmp_path):
     path, output = write("9;1,5;99;x\n9;-1;2;3\n9;4;4;4\n"), tmp_path / "a.zarr"
     flags = ["--layout=table", "--no-header", "--skip-columns=1", "--missing=99", "--missing=-1"]
-        "--layout",
-        "table",
-        "--no-header",
-        "--skip-columns",
-        "1",
-        "--missing",
-        "99",
-        "--missing",
-        "-1",
-    ]
     assert "line 1" in ingest(path, "-o", output, *flags, code=2).stderr
     text = ingest(path, "-o", output, *flags, "--skip-bad-lines").stdout
     assert "3 rows x 3 columns, 5 entries, values from 2 to 4." in text

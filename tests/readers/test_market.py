@@ -63,6 +63,13 @@ def test_faults(rest, message, write, entries):
         entries(write(BANNER + rest))
 
 
+def test_the_line_of_sizes_is_never_an_entry(write, entries):
+    rest = "2 2 1\n1 2 5\n"
+    assert entries(write("% exported\n" + BANNER.replace(" ", "\xa0") + rest)) == [(0, 1, 5)]
+    with pytest.raises(InputError, match="does not start with a %%MatrixMarket line"):
+        entries(write(rest, "a.mtx"))
+
+
 def test_the_public_files_agree_with_scipy(real_data, store):
     paths, compared = sorted((real_data / "matrix-market").rglob("*.mtx*")), 0
     for path in paths:

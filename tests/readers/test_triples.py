@@ -214,10 +214,30 @@ def test_a_bad_line_is_named_or_counted(line, before, write, store, tmp_path, sm
     assert (made.source["bad_lines"], made.entries, made.row_ids.kind) == (1, 4, "int")
 
 
-@pytest.mark.parametrize("first", ["1,2,abc", "1,2", "17"])
+@pytest.mark.parametrize("first", ["1,2,abc", "1,2", "17", "a,2,abc"])
 def test_a_broken_first_line_is_no_header_and_no_title(first, write, entries):
     with pytest.raises(InputError, match="line 1"):
         entries(write(f"{first}\n{BODY}"))
+
+
+def test_a_bad_value_beside_text_ids_is_no_header(write, entries):
+    with pytest.raises(InputError, match="line 1: the value 'good'"):
+        entries(write("ann,up,good\nbob,it,3\nbob,up,4\n"))
+
+
+def test_a_header_in_another_order_is_never_skipped(write, entries):
+    with pytest.raises(InputError, match="line 6: a second, different header"):
+        entries(write(CLEAN + "item,user,rating\n5,6,3\n"), skip_bad_lines=True)
+
+
+def test_na_among_integer_ids_is_an_id(write, entries):
+    found = entries(write("NA,1,5\nNA,NA,4\n7,NA,3\n7,1,2\n"))
+    assert found == [("NA", "1", 5), ("NA", "NA", 4), ("7", "NA", 3), ("7", "1", 2)]
+
+
+def test_lines_swallowed_by_stray_quotes_are_pointed_out(write, store):
+    with pytest.warns(BigrankWarning, match="spans lines"):
+        store(write('user,item,rating\n1,"up,3\n2,it",4\n'))
 
 
 @pytest.mark.parametrize(
@@ -229,6 +249,8 @@ def test_a_broken_first_line_is_no_header_and_no_title(first, write, entries):
         ("1,2,NA\n1,3,\n", "2 empty"),
         ("user,item\n1,2\n", "no column for the values"),
         ("user,item,timestamp\n1,2,1600000000\n", "no column for the values"),
+        ("user,rating,date\n1,2,2020-01-01\n", "no column for the column ids"),
+        ("ann,up,#DIV/0!\nbob,it,3\n", "line 1: the value '#DIV/0!'"),
         ("user,item,price,taste\n1,2,3,4\n", "'price' or 'taste'; choose with --value-column"),
         ("user,item,rating,Rating\n1,2,3,4\n", "--value-column"),
         ("1\t2\t1,234\n1\t3\t7\n", "decimals or thousands; give --decimal"),
