@@ -1,59 +1,30 @@
 """Mean-field variational Bayes: the sweeps of `als`, with the penalty learned."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.linalg import Factored
-from bigrank.model import Beliefs, Posterior, Status
+from bigrank.model import Posterior, Status
 from bigrank.operators.blocks import table
 from bigrank.operators.measurements import Measurements
 from bigrank.operators.sampling import FIXED, Regression, Sampling
-from bigrank.solvers.base import Settings, Solution, Solver, State
+from bigrank.solvers.base import Settings, Solution, Solver
+from bigrank.solvers.bayes_state import BayesState, Side, centred, extended, silenced, whole
 from bigrank.store import COLS, ROWS
 
 # Below this noise variance, the expected error cancels too badly for single precision.
 _SINGLE_NOISE = 1e-4
 # Below this, the data is fitted to rounding.
 _LEAST_NOISE = 1e-14
-# Without --rank, the fit starts with this many components, and doubles them while all are used.
+# New components need this many sweeps to show whether the data supports them.
+_TRIAL = 5
+# A fit of noisy data starts with at most this many components.
 _FIRST_RANK = 20
-# A component is alive while the data explains this share of its prior variance.
-_ALIVE = 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Side:
-    """A table of (factors, bias, variances of both) for each line, and their Gaussian prior."""
-
-    table: np.ndarray
-    prior_mean: np.ndarray
-    prior_variance: np.ndarray
-    # The share of each prior variance that lies between the lines' means.
-    explained: np.ndarray
-
-    def beliefs(self) -> Beliefs:
-        d = len(self.prior_mean)
-        mean, variance = self.table[:, :d], self.table[:, d : 2 * d]
-        return Beliefs(mean, variance, self.prior_mean, self.prior_variance)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class BayesState(State):
-    rows: Side
-    cols: Side
-    noise: float
-    sweeps: int = 0
-
-    @property
-    def rank(self) -> int:
-        return len(self.rows.prior_mean) - 1
-
-    @property
-    def alive(self) -> np.ndarray:
-        return np.maximum(self.rows.explained, self.cols.explained)[:-1] > _ALIVE
+# Levels of a component's strength: the share of its prior variance that the data explains.
+_ALIVE, _USEFUL, _STRONG = 1e-3, 0.1, 0.25
 
 
 class Bayes(Solver[BayesState]):
@@ -64,7 +35,7 @@ class Bayes(Solver[BayesState]):
     """
 
     data: Sampling
-    max_iter = 200
+    max_iter = 500
     self_tuning = True
     copies = 4
 
@@ -78,36 +49,46 @@ class Bayes(Solver[BayesState]):
         self._double = data if data.dtype == np.float64 else data.but(dtype=np.dtype(np.float64))
 
     def start(self) -> BayesState:
-        rank, V = self.most(_FIRST_RANK), self.zero().V
-        if rank:
-            top = self.leading(self.zero(), rank, 1)
-            V = top.V * (0.3 * len(top.V) ** 0.5 * top.s / top.s[0])
-        prior = np.zeros(rank + 1), np.array([0.1] * rank + [0.2]), np.ones(rank + 1)
-        cols = Side(table(self.data.dtype, V, np.zeros((len(V), rank + 2), V.dtype)), *prior)
-        rows = Side(cols.table[:0].copy(), *prior)
-        return BayesState(rows=rows, cols=cols, noise=0.5, error=float(self.data.count))
+        rank = self.most(_FIRST_RANK)
+        return self._seeded(self._blank(), rank if self.settings.exact else min(rank, _FIRST_RANK))
 
-    def step(self, state: BayesState) -> BayesState:
-        rows, _ = self._update(ROWS, state.rows, state.cols, state.noise)
-        cols, fit = self._update(COLS, state.cols, rows, state.noise)
-        noise = max((fit.error + fit.spread) / self.data.count, _LEAST_NOISE)
-        new = BayesState(
-            rows=rows, cols=cols, noise=noise, error=fit.error, sweeps=state.sweeps + 1
+    def warm(self, earlier: Solution) -> BayesState:
+        known = earlier.posterior
+        if known is None or not known.noise:
+            X = earlier.X.truncate(self.most(earlier.X.rank))
+            V = X.V * np.sqrt(X.s * (X.shape[1] / X.shape[0]) ** 0.5)
+            state = extended(self._blank(), np.arange(0), V, 0.1)
+            return self._seeded(state, self.most(X.rank or _FIRST_RANK))
+        rows, cols = (Side.of(side, self.data.dtype) for side in (known.rows, known.cols))
+        error, noise = known.noise * self.data.count, known.noise
+        state = BayesState(
+            rows=rows, cols=cols, error=error, noise=noise, age=_TRIAL, seeded_noise=noise
         )
-        still = abs(state.noise - noise) <= self.tol(1e-3) * noise
-        return replace(new, status=Status.CONVERGED if still else None)
+        most = self.most(self.settings.rank_limit)
+        return state if len(state.strength) <= most else replace(state, wanted=most)
 
     def refit(self, best: BayesState, rank: int) -> BayesState:
         return replace(best, status=None)
 
+    def step(self, state: BayesState) -> BayesState:
+        if state.wanted is not None:
+            state = self._seeded(state, state.wanted)
+        rows, _ = self._update(ROWS, state.rows, state.cols, state.noise)
+        cols, fit = self._update(COLS, state.cols, rows, state.noise)
+        noise = max((fit.error + fit.spread) / self.data.count, _LEAST_NOISE)
+        new = replace(state, rows=rows, cols=cols, noise=noise, error=fit.error, age=state.age + 1)
+        return self._tested(state, new)
+
     def _update(self, axis: int, own: Side, other: Side, noise: float) -> tuple[Side, Regression]:
         data, given = self.data, other.table
-        if given.dtype != data.dtype or (noise < _SINGLE_NOISE and data is not self._double):
+        if given.dtype != data.dtype or noise < _SINGLE_NOISE:
             data = self._double
+        if given.dtype != data.dtype:
+            data.engine.new_phase()
             given = table(data.dtype, given[:, : 2 * len(own.prior_mean)])
         penalty = np.minimum(noise / own.prior_variance, FIXED)
         if self.reg is not None:
-            penalty[:-1] = max(self.reg, _LEAST_NOISE)
+            penalty[:-1] = min(max(self.reg, _LEAST_NOISE), FIXED)
         if self.settings.exact:
             penalty[-1] = FIXED
         fit = data.regress(axis, given, np.array([penalty, penalty * own.prior_mean]), noise)
@@ -117,29 +98,74 @@ class Bayes(Solver[BayesState]):
         variance = np.maximum(between + fit.variance, 1 / FIXED)
         return Side(fit.table, mean, variance, between / variance), fit
 
+    def _tested(self, old: BayesState, new: BayesState) -> BayesState:
+        gain = (old.error - new.error) / max(new.error, 1e3 * _LEAST_NOISE * self.data.count)
+        change, strength = max(gain, abs(old.noise / new.noise - 1)), new.strength
+        if new.age < _TRIAL:
+            return new
+        if (spurious := _spurious(strength, old.strength)).any():
+            return silenced(new, spurious)
+        rank, more = len(strength), self._supported(strength, old.strength)
+        if more > rank and change < 0.02:
+            return replace(new, wanted=more)
+        if change > self.tol(3e-3):
+            return new
+        # A component that died in the noise of the first sweeps may stand out from today's.
+        if _LEAST_NOISE < new.noise < new.seeded_noise / 10 and (strength <= _ALIVE).any():
+            return replace(new, wanted=rank)
+        missed = self.settings.exact and new.noise > _LEAST_NOISE
+        return replace(new, status=Status.STALLED if missed else Status.CONVERGED)
+
+    def _supported(self, strength: np.ndarray, before: np.ndarray) -> int:
+        """The rank worth trying next. Components that the data cannot support harm the others."""
+        rank = len(strength)
+        if self.settings.rank is not None:
+            return self.settings.rank if (strength > _USEFUL).all() else rank
+        growing = (strength > np.maximum(_STRONG, 0.98 * before)).all()
+        return self.most(rank + max(rank // 2, 10)) if growing else rank
+
+    def _blank(self) -> BayesState:
+        prior = np.zeros(1), np.full(1, 0.2), np.ones(1)
+        lines = (0, self.data.shape[1])
+        rows, cols = (Side(table(self.data.dtype, np.zeros((n, 2))), *prior) for n in lines)
+        return BayesState(rows=rows, cols=cols, noise=0.5, error=float(self.data.count))
+
+    def _seeded(self, state: BayesState, rank: int) -> BayesState:
+        """The strongest live components, and up to `rank` new ones from the residual's SVD."""
+        kept = np.argsort(-state.strength, kind="stable")[:rank]
+        kept = kept[state.strength[kept] > _ALIVE]
+        fitted = len(state.rows.table) > 0
+        noise, V = state.noise if fitted else 1.0, self.zero().V
+        if rank > len(kept):
+            data = self._double if state.cols.table.dtype == np.float64 else self.data
+            X = whole(state) if fitted else self.zero()
+            top = Solver(data, self.settings).leading(X, rank - len(kept), 1)
+            V = top.V * (0.3 * len(top.V) ** 0.5 * noise**0.25 * top.s / (top.s[0] or 1))
+        return replace(extended(state, kept, V, 0.1 * noise**0.5), seeded_noise=noise)
+
     def solution(self, state: BayesState) -> Solution:
         """With the priors' means moved into the biases, an unknown line is all zeros."""
-        if not state.sweeps:
+        if not len(state.rows.table):
             return Solution(self.zero())
-        rows, cols, alive = state.rows.beliefs(), state.cols.beliefs(), state.alive
-        posterior = Posterior(0.0, 1.0, state.noise, rows, cols)
-        (left, row_bias), (right, col_bias) = (
-            _centred(rows, cols, alive),
-            _centred(cols, rows, alive),
-        )
+        rows, cols, alive = state.rows.beliefs(), state.cols.beliefs(), state.strength > _ALIVE
+        left, row_bias = centred(rows, cols, alive)
+        right, col_bias = centred(cols, rows, alive)
         u, v = rows.prior_mean, cols.prior_mean
         mean = float(u[-1] + v[-1] + u[:-1] @ v[:-1])
+        posterior = Posterior(0.0, 1.0, state.noise, rows, cols)
         return Solution(Factored.product(left, right).svd(), mean, (row_bias, col_bias), posterior)
 
     def notes(self, state: BayesState) -> dict[str, Any]:
         return {
             "train_rmse": self.rmse(state.error),
-            "rank": int(state.alive.sum()),
+            "rank": int(np.count_nonzero(state.strength > _ALIVE)),
             "noise": state.noise**0.5 * self.data.scale,
         }
 
 
-def _centred(own: Beliefs, other: Beliefs, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    centred = own.mean - own.prior_mean.astype(own.mean.dtype)
-    bias = centred @ np.append(other.prior_mean[:-1], 1).astype(centred.dtype)
-    return centred[:, np.flatnonzero(alive)], bias
+def _spurious(strength: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Fading components that a wide gap parts from well-known ones. Alone, they die slowly."""
+    ordered = np.sort(strength)[::-1]
+    gaps = (ordered[:-1] > 0.5) & (ordered[:-1] > 3 * ordered[1:])
+    below = (strength > _ALIVE) & (strength <= ordered[1:][gaps].max(initial=0))
+    return below & (strength < before)[below].all()
