@@ -1,0 +1,1 @@
+"""One module a paper, each with `run(quick, out)`. scripts/reproduce.py calls them."""
