@@ -1,10 +1,14 @@
 """What a solver knows of its problem."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from bigrank.linalg import Factored, Implicit
+
+# One number for each measurement, in a form that only the operator that made it reads, and that
+# a checkpoint can hold: an array, or a `Spilled` where p numbers may not fit in memory.
+Vector = Any
 
 
 class Measurements(Protocol):
@@ -49,3 +53,9 @@ class Measurements(Protocol):
 
     def solve(self, axis: int, other: np.ndarray, penalty: float) -> np.ndarray:
         """The L (axis 0) or R (axis 1) that minimises |b - A(L R^H)|^2 + penalty |it|^2."""
+
+    def misfit(self, X: Factored) -> Vector:
+        """b - A(X), as a vector that never changes: the state of a method with multipliers."""
+
+    def mixed(self, weight: float, vector: Vector, share: float) -> "Measurements":
+        """The same operator, with weight * b + share * vector in place of b."""
