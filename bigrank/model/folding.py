@@ -13,7 +13,7 @@ from bigrank.errors import InputError, warn
 from bigrank.model.lists import ColumnLists, offsets_of
 from bigrank.model.predicting import informed
 from bigrank.model.solving import Entries, Solved, solve_rows
-from bigrank.model.training import as_store
+from bigrank.model.training import entries_of
 from bigrank.readers.arrow import from_numpy
 from bigrank.store import ROWS, Ids, Store
 
@@ -28,16 +28,16 @@ def fold_in(
     is_array = _is_matrix(source, reading)
     if is_array:
         source = _as_rows(model, source)
-    with as_store(source, reading, memory) as store:
-        if store.is_complex and not model.is_complex:
-            raise InputError("complex entries cannot be folded into a real model")
-        positions = np.arange(store.shape[0])
-        if is_array:
-            labels, cols = from_numpy(model.shape[0] + positions), np.arange(model.shape[1])
-        else:
-            labels = store.row_ids.take(positions)
-            cols = model.col_ids.lookup(store.col_ids.take(np.arange(store.shape[1])))
-        owners, cols, values = _read(store, cols)
+    store = entries_of(source, reading, memory)
+    if store.is_complex and not model.is_complex:
+        raise InputError("complex entries cannot be folded into a real model")
+    positions = np.arange(store.shape[0])
+    if is_array:
+        labels, cols = from_numpy(model.shape[0] + positions), np.arange(model.shape[1])
+    else:
+        labels = store.row_ids.take(positions)
+        cols = model.col_ids.lookup(store.col_ids.take(np.arange(store.shape[1])))
+    owners, cols, values = _read(store, cols)
     rows = model.row_ids.lookup(labels)
     keep = (rows < 0) | (np.bincount(owners, minlength=len(rows)) > 0)
     if not again:
@@ -50,7 +50,9 @@ def fold_in(
     row_ids = _extended(model.row_ids, labels.filter(from_numpy(rows < 0)))
     rows[rows < 0] = np.arange(model.shape[0], len(row_ids))
     usable = informed(cols, model.col_counts) >= 0
-    _tell_unusable(int((~usable).sum()), len(usable))
+    _tell_unknown(int((~usable).sum()), len(usable))
+    # Under a prior for the columns, even those entries tell something about the row's bias.
+    usable |= model.posterior is not None
     counts = np.bincount(owners[usable], minlength=len(rows))
     solved = solve_rows(model, Entries(offsets_of(counts), cols[usable], values[usable]))
     folded = _merged(model.folded, rows, rows[owners[cols >= 0]], cols[cols >= 0])
@@ -95,14 +97,14 @@ def _refuse_fitted(labels: pa.Array) -> None:
         )
 
 
-def _tell_unusable(unusable: int, count: int) -> None:
-    message = f"{unusable:,} of {count:,} entries are in columns that the model does not know"
-    if unusable == count:
+def _tell_unknown(unknown: int, count: int) -> None:
+    message = f"{unknown:,} of {count:,} entries are in columns that the model does not know"
+    if unknown == count:
         raise InputError(f"{message}; are rows and columns swapped?")
-    if 2 * unusable > count:
-        warn(f"{message}, and were left out; are rows and columns swapped?")
-    elif unusable:
-        logging.getLogger("bigrank").info("Note: %s, and were left out.", message)
+    if 2 * unknown > count:
+        warn(f"{message}; are rows and columns swapped?")
+    elif unknown:
+        logging.getLogger("bigrank").info("Note: %s.", message)
 
 
 def _extended(ids: Ids, new: pa.Array) -> Ids:

@@ -80,6 +80,8 @@ def _decode(attrs: dict[str, Any], arrays: dict[str, np.ndarray], path: str) -> 
     for name, kind in _ATTRS.items():
         if not isinstance(attrs[name], kind):
             raise TypeError(f"its {name} is not of type {kind.__name__}")
+    if not all(isinstance(step, dict) for step in attrs["history"]):
+        raise TypeError("its history is not a list of steps")
     posterior = None
     if attrs["posterior"] is not None:
         rows, cols = _assemble(Beliefs, "row", arrays), _assemble(Beliefs, "col", arrays)

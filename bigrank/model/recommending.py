@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +23,8 @@ if TYPE_CHECKING:
 
 
 def joined(parts: Tables) -> pa.Table:
-    return pa.concat_tables([next(parts), *filter(len, parts)])
+    empty, *rest = parts
+    return pa.concat_tables(rest or [empty])
 
 
 def recommendations(
@@ -48,14 +48,14 @@ def recommendations(
     known = informed(positions, model.row_counts)
     in_fit = known[(known >= 0) & (known < model.data.get("rows", model.shape[0]))]
     look = not include_seen and (store is not None or len(in_fit) > 0)
-    with training_store(model, store, reading, memory) if look else nullcontext() as entries:
-        if look and entries is None and _need_store(model, in_fit):
-            raise InputError(
-                f"leaving out seen columns needs {missing_text(model)}, "
-                "or keep them in with --include-seen (include_seen=True)"
-            )
-        seen = Seen(model, np.full_like(known, -1) if include_seen else positions, entries, labels)
-        yield from _recommend(model, labels, known, thin, seen, top, memory, client)
+    entries = training_store(model, store, reading, memory) if look else None
+    if look and entries is None and _need_store(model, in_fit):
+        raise InputError(
+            f"leaving out seen columns needs {missing_text(model)}, "
+            "or keep them in with --include-seen (include_seen=True)"
+        )
+    seen = Seen(model, np.full_like(known, -1) if include_seen else positions, entries, labels)
+    yield from _recommend(model, labels, known, thin, seen, top, memory, client)
 
 
 def _recommend(

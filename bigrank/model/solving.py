@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 # Numbers in one batch of rows' features.
 _BATCH = 2**19
-# The weakest and the strongest penalty, against features of order one.
-_PENALTIES = (1e-12, 1e30)
+# In units of the data's variance. With less, a row with few entries has a singular system.
+_LEAST_NOISE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class Solved(NamedTuple):
 
 
 def solve_rows(model: Model, entries: Entries) -> Solved:
+    """Only a model with a posterior takes entries in column -1, which is any unknown one."""
     if model.posterior is not None:
         return _bayes(model, model.posterior, entries)
     targets = entries.values.astype(np.result_type(entries.values, float))
@@ -61,57 +62,55 @@ def solve_rows(model: Model, entries: Entries) -> Solved:
     return _ridge(model, entries, targets)
 
 
-def _posterior_means(
+def _posterior(
     entries: Entries,
     targets: np.ndarray,
     features: np.ndarray,
-    variances: np.ndarray | None,
     prior_mean: np.ndarray,
-    penalty: np.ndarray,
+    prior_variance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row solve H x = sum(t f) + penalty * prior_mean, and return x and diag(H).
-
-    H = sum(f f') + diag(sum(variances) + penalty), over the columns of the row's entries.
-    """
-    width = len(penalty)
+    """Each row's x, and a variance for each coordinate, given t = f . x + noise of variance 1."""
+    width, penalty = len(prior_mean), 1 / np.maximum(prior_variance.astype(float), 1e-30)
     means = np.tile(prior_mean.astype(np.result_type(features, targets)), (len(entries), 1))
-    diagonals = np.tile(penalty, (len(entries), 1))
+    variances = np.tile(1 / penalty, (len(entries), 1))
     for rows, numbers in entries.batches(width):
-        cols = np.where(numbers < 0, -1, entries.cols[numbers])
-        f = gather(features, cols)
+        f = gather(features, np.where(numbers < 0, -1, entries.cols[numbers]))
         adjoint = f.conj().mT
-        extra = penalty if variances is None else penalty + gather(variances, cols).sum(axis=1)
-        gram = adjoint @ f + extra[..., None] * np.eye(width)
+        gram = adjoint @ f + np.diag(penalty)
         right = adjoint @ gather(targets, numbers)[..., None] + (penalty * prior_mean)[:, None]
         means[rows] = np.linalg.solve(gram, right)[..., 0]
-        diagonals[rows] = np.diagonal(gram, axis1=1, axis2=2).real
-    return means, diagonals
-
-
-def _penalty(noise: float, prior_variance: np.ndarray) -> np.ndarray:
-    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        ratio = np.where(prior_variance > 0, noise / prior_variance.astype(float), np.inf)
-    return ratio.clip(*_PENALTIES)
+        variances[rows] = 1 / np.diagonal(gram, axis1=1, axis2=2).real
+    return means, variances
 
 
 def _bayes(model: Model, posterior: Posterior, entries: Entries) -> Solved:
-    """The row update of the fit itself, under the prior and the noise that it learned."""
-    prior, cols = posterior.rows, posterior.cols
-    features, variances = cols.mean.astype(float), cols.variance.astype(float)
-    features[:, -1], variances[:, -1] = 1, 0
+    """Regression under the fit's prior, in which what is unsure about a column counts as noise.
+
+    The fit's own row update shrinks by the columns' variances instead. That suits columns that
+    then adapt to the row; with fixed columns it shrinks too much, and predicts worse.
+    """
+    prior, n = posterior.rows, model.shape[1]
+    # The last of these n + 1 columns stands for every unknown one.
+    cols = np.append(informed(np.arange(n), model.col_counts), -1)
+    features, unsure = posterior.cols.at(cols)
+    entries = replace(entries, cols=np.where(entries.cols < 0, n, entries.cols))
     targets = (entries.values.astype(float) - posterior.offset) / (posterior.scale or 1)
-    targets -= cols.mean[entries.cols, -1]
-    penalty = _penalty(posterior.noise, prior.prior_variance)
-    means, diagonals = _posterior_means(
-        entries, targets, features, variances, prior.prior_mean, penalty
+    targets -= features[entries.cols, -1]
+    features[:, -1] = 1
+    squares = np.append((prior.prior_mean**2 + prior.prior_variance)[:-1], 1)
+    noise = np.sqrt(np.maximum(posterior.noise + unsure @ squares, _LEAST_NOISE))
+    means, variances = _posterior(
+        entries,
+        targets / noise[entries.cols],
+        features / noise[:, None],
+        prior.prior_mean,
+        prior.prior_variance,
     )
     # An unknown row is the prior, so a row adds (x - prior) . f to an unknown row's prediction:
     # as a bias for the f of an unknown column, and as factors for the rest of f.
     moved = posterior.scale * (means - prior.prior_mean)
-    unknown = np.append(cols.prior_mean[:-1], 1)
-    basis = gather(model.V, informed(np.arange(model.shape[1]), model.col_counts))
-    factors = moved @ ((features - unknown).T @ basis)
-    return Solved(factors, moved @ unknown, (means, posterior.noise / diagonals))
+    factors = moved @ ((features - features[n]).T @ gather(model.V, cols))
+    return Solved(factors, moved @ features[n], (means, variances))
 
 
 def _least_squares(model: Model, entries: Entries, targets: np.ndarray) -> Solved:
@@ -129,7 +128,8 @@ def _ridge(model: Model, entries: Entries, targets: np.ndarray) -> Solved:
     """A Gaussian prior like the fitted rows, and noise like the fit's error."""
     assert model.row_counts is not None
     error = model.details.get("holdout_rmse") or model.details.get("train_rmse")
-    unit = float(error or model.data.get("std") or 1)
+    spread = model.data.get("std") or 1.0
+    unit = max(spread if error is None else error, spread * _LEAST_NOISE**0.5)
     root = np.sqrt(model.shape[1])
     features = np.column_stack([model.V.conj() * root, np.ones(model.shape[1])])
     fitted = np.flatnonzero(model.row_counts)
@@ -138,8 +138,7 @@ def _ridge(model: Model, entries: Entries, targets: np.ndarray) -> Solved:
     rows = np.column_stack([factors, model.row_bias[fitted]]) / unit
     strength = np.average(np.abs(features) ** 2, axis=0, weights=model.col_counts)
     prior_mean, prior_variance = _prior(rows, model.row_counts[fitted, None] * strength)
-    penalty = _penalty(1, prior_variance)
-    means, _ = _posterior_means(entries, targets / unit, features, None, prior_mean, penalty)
+    means, _ = _posterior(entries, targets / unit, features, prior_mean, prior_variance)
     return Solved(means[:, :-1] * (unit * root), means[:, -1] * unit)
 
 

@@ -7,69 +7,66 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from bigrank.errors import BigrankWarning, InputError
-from bigrank.readers import ReadOptions, ingest
-from bigrank.store import Store, kind_of, scratch_folder
+from bigrank.store import Store, kind_of
 
 if TYPE_CHECKING:
     from bigrank.model.model import Model
 
 
-@contextmanager
-def as_store(source: Any, reading: dict[str, Any], memory: str | int | None) -> Iterator[Store]:
-    """`source` if it is a store, and otherwise a scratch store of its entries."""
-    if isinstance(source, list) and len(source) == 1 and isinstance(source[0], str):
+def entries_of(source: Any, reading: dict[str, Any], memory: str | int | None) -> Store:
+    """`source` if it is a store, and otherwise a scratch store that lasts as long as the object."""
+    from bigrank.fitting.source import as_store, is_store
+
+    if isinstance(source, list) and len(source) == 1 and is_store(source[0]):
         source = source[0]
-    if isinstance(source, Store):
-        yield source
-    elif isinstance(source, str | os.PathLike) and kind_of(source) is not None:
-        yield Store(source)
-    else:
-        options = dict(reading)
-        duplicates = options.pop("duplicates", None)
-        with scratch_folder() as folder:
-            path = os.path.join(folder, "entries.zarr")
-            yield ingest(source, path, ReadOptions(**options), duplicates=duplicates, memory=memory)
+    return as_store(source, {} if is_store(source) else reading, memory, False, None)
 
 
-@contextmanager
 def training_store(
     model: Model, given: Any, reading: dict[str, Any], memory: str | int | None
-) -> Iterator[Store | None]:
+) -> Store | None:
     """The entries that the caller names; else those of the fit, if unchanged; else None."""
     if given is not None:
-        with as_store(given, reading, memory) as store:
-            yield store
-        return
-    for source, options in _candidates(model):
-        with ExitStack() as stack:
-            try:
-                with warnings.catch_warnings(action="ignore", category=BigrankWarning):
-                    store = stack.enter_context(as_store(source, options, memory))
-            except (InputError, TypeError):
-                continue
-            if store.fingerprint == model.data.get("fingerprint"):
-                yield store
-                return
-    yield None
+        return entries_of(given, reading, memory)
+    for store in _candidates(model, memory):
+        if store.fingerprint == model.data.get("fingerprint"):
+            # The next call need not search, nor read a file again.
+            model.store = store
+            return store
+    return None
 
 
-def _candidates(model: Model) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _candidates(model: Model, memory: str | int | None) -> Iterator[Store]:
     """The store or the files of the fit: where they were, and then beside the model."""
-    if model.store is not None and kind_of(model.store.path) == "store":
-        yield model.store.path, {}
+    if model.store is not None:
+        with suppress(InputError):
+            if Store(model.store.path).fingerprint == model.store.fingerprint:
+                yield model.store
     if path := model.data.get("path"):
         for (place,) in _places(model, [path]):
             if _may_open(model, place) and kind_of(place) == "store":
-                yield place, {}
+                with suppress(InputError):
+                    yield Store(place)
     origin = model.data.get("origin") or {}
     for sources in _places(model, origin.get("sources", [])):
         if sources and all(map(_is_on_disk, sources)):
-            logging.getLogger("bigrank").info("Reading the fit's entries from %s.", _list(sources))
-            yield sources, origin.get("reading", {})
+            yield from _read_again(sources, origin.get("reading", {}), memory)
+
+
+def _read_again(
+    sources: list[str], reading: dict[str, Any], memory: str | int | None
+) -> list[Store]:
+    """The files as a store, or nothing. The fit has already given their warnings."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=BigrankWarning):
+            return [entries_of(sources, reading, memory)]
+    except InputError as error:
+        logging.getLogger("bigrank").info("Could not read the fit's entries again: %s", error)
+        return []
 
 
 def _places(model: Model, paths: list[str]) -> Iterator[list[str]]:

@@ -34,10 +34,10 @@ def write_report(
         require(module, "report", "the report")
     with output_file(os.fspath(path), force) as file:
         fitted = model if isinstance(model, Model) else load(model)
-        with training_store(fitted, store, reading, memory) as entries:
-            baseline = None if entries is None else _baseline(entries, memory)
-            held_out = None if test is None else measure(fitted, baseline, test, reading)
-            training = None if entries is None else measure(fitted, baseline, entries, {})
+        entries = training_store(fitted, store, reading, memory)
+        baseline = None if entries is None else _baseline(entries, memory)
+        held_out = None if test is None else measure(fitted, baseline, test, reading)
+        training = None if entries is None else measure(fitted, baseline, entries, {})
         missing = None
         if entries is None and fitted.data:
             missing = f"training errors and the baseline need {missing_text(fitted)}."
@@ -45,10 +45,11 @@ def write_report(
         file.write(_render(fitted, training, held_out, missing).encode(errors="replace"))
 
 
-def _baseline(store: Store, memory: str | int | None) -> Model:
+def _baseline(store: Store, memory: str | int | None) -> Model | None:
+    """The mean and the biases alone, which can be fitted for real values only."""
     from bigrank.api import fit
 
-    return fit(store, rank=0, method="als" if store.is_complex else None, memory=memory)
+    return None if store.is_complex else fit(store, rank=0, memory=memory)
 
 
 def _render(model: Model, training: Errors | None, test: Errors | None, missing: str | None) -> str:
@@ -58,7 +59,7 @@ def _render(model: Model, training: Errors | None, test: Errors | None, missing:
 
     errors = test or training
     grouped = errors if model.row_counts is not None else None
-    baseline_rmse = None if training is None else float(training.rmse[1])
+    baseline_rmse = float(training.rmse[1]) if training and len(training.rmse) > 1 else None
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )

@@ -1,0 +1,146 @@
+"""Time top-N lists for every row against `implicit`, on the same factors and seen entries.
+
+    pip install implicit
+    python scripts/bench_recommend.py
+    python scripts/bench_recommend.py --rows 10000 --cols 2000 --entries 200000
+
+Each measurement is a fresh process that first recommends for a few rows, so that neither side is
+timed while it loads or compiles. bigrank's time includes reading the seen entries from the store;
+`implicit` has them in memory, and works in single precision. The two sides take turns. The exit
+code is 1 if bigrank is slower, goes above 1 GiB, or differs from brute force on a sample of rows.
+"""
+
+import argparse
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+
+def prepare(folder, args):
+    """A store of skewed ratings, its pattern for `implicit`, and a model with random factors."""
+    from bigrank.model import Model
+    from bigrank.store import COLS, ROWS
+    from bigrank.synth import synth
+
+    store = synth(folder / "store", args.rows, args.cols, args.entries, args.rank, kind="ratings")
+    indices = np.concatenate([store.block(ROWS, n).indices for n in range(store.blocks)])
+    pattern = (np.ones(len(indices), np.float32), indices.astype(np.int32), store.offsets(ROWS))
+    sparse.save_npz(folder / "seen.npz", sparse.csr_matrix(pattern, store.shape), compressed=False)
+    random = np.random.default_rng(0)
+    U, V = (np.linalg.qr(random.normal(size=(n, args.rank)))[0] for n in store.shape)
+    model = Model(
+        U=U.astype(np.float32),
+        s=np.linspace(0.2, 0.1, args.rank) * np.sqrt(args.rows * args.cols),
+        V=V.astype(np.float32),
+        mean=3.5,
+        row_bias=np.zeros(args.rows),
+        col_bias=np.zeros(args.cols),
+        row_ids=store.row_ids,
+        col_ids=store.col_ids,
+        row_counts=np.diff(store.offsets(ROWS)),
+        col_counts=np.diff(store.offsets(COLS)),
+        data={**store.info(), "path": store.path, "fingerprint": store.fingerprint},
+        method="als",
+        status="converged",
+        iterations=0,
+    )
+    model.save(folder / "model")
+    # To both sides, a line without entries has no factors.
+    left, right = model.U * (model.row_counts > 0)[:, None], model.V * model.s
+    np.savez(folder / "factors.npz", left=left, right=right * (model.col_counts > 0)[:, None])
+
+
+def run_bigrank(folder, top):
+    import bigrank
+
+    model = bigrank.load(folder / "model")
+    model.recommend(model.row_ids.to_numpy()[:100], top)
+    start = time.perf_counter()
+    table = model.recommend(top=top)
+    seconds = time.perf_counter() - start
+    rows, cols = model.row_ids.lookup(table["row"]), model.col_ids.lookup(table["col"])
+    return seconds, rows, cols
+
+
+def run_implicit(folder, top):
+    from implicit.cpu.als import AlternatingLeastSquares
+    from threadpoolctl import threadpool_limits
+
+    seen, factors = sparse.load_npz(folder / "seen.npz"), np.load(folder / "factors.npz")
+    model = AlternatingLeastSquares(factors=factors["left"].shape[1])
+    model.user_factors = factors["left"].astype(np.float32)
+    model.item_factors = factors["right"].astype(np.float32)
+    model.recommend(np.arange(100), seen[:100], N=top)
+    times = []
+    # It advises one BLAS thread for fitting. Here it gets whichever setting is faster.
+    for threads in (1, None):
+        with threadpool_limits(threads, "blas"):
+            start = time.perf_counter()
+            cols, _ = model.recommend(np.arange(seen.shape[0]), seen, N=top)
+            times.append(time.perf_counter() - start)
+    return min(times), np.arange(seen.shape[0]).repeat(top), cols.ravel()
+
+
+def differing_rows(folder, rows, cols, top, sample=500):
+    """How many of a sample of rows have a list other than that of plain brute force."""
+    seen, factors = sparse.load_npz(folder / "seen.npz"), np.load(folder / "factors.npz")
+    left, right, wrong = factors["left"], factors["right"], 0
+    for row in np.random.default_rng(1).choice(np.flatnonzero(np.diff(seen.indptr)), sample):
+        order = np.argsort(-(right @ left[row]), kind="stable")
+        expected = order[~np.isin(order, seen[row].indices)][:top]
+        wrong += not np.array_equal(cols[rows == row], expected)
+    return wrong
+
+
+def measure(side, folder, top):
+    """Runs in the fresh process. Linux resets VmHWM on exec, unlike getrusage's maximum."""
+    seconds, rows, cols = {"bigrank": run_bigrank, "implicit": run_implicit}[side](folder, top)
+    status = Path("/proc/self/status").read_text()
+    peak = int(status.partition("VmHWM:")[2].split()[0]) / 1024
+    wrong = differing_rows(folder, rows, cols, top)
+    print(json.dumps({"seconds": seconds, "peak": peak, "wrong": wrong}))
+
+
+def race(folder, args):
+    runs = {"bigrank": [], "implicit": []}
+    for _ in range(args.repeats):
+        for side, results in runs.items():
+            command = [sys.executable, __file__, f"--top={args.top}", "--side", side, str(folder)]
+            results.append(json.loads(subprocess.check_output(command)))
+    summary = {}
+    for side, results in runs.items():
+        times = [result["seconds"] for result in results]
+        peak, wrong = (max(result[key] for result in results) for key in ("peak", "wrong"))
+        summary[side] = statistics.median(times), peak, wrong
+        print(
+            f"{side:<9} median {summary[side][0]:.2f} s ({min(times):.2f} to {max(times):.2f}), "
+            f"peak {peak:,.0f} MiB, {wrong} of 500 sampled lists differ from brute force"
+        )
+    seconds, peak, wrong = summary["bigrank"]
+    return seconds <= summary["implicit"][0] and peak < 1024 and not wrong
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    sizes = {"rows": 100_000, "cols": 20_000, "entries": 10_000_000, "rank": 20, "top": 10}
+    for name, default in {**sizes, "repeats": 3}.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--side", nargs=2, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.side:
+        return measure(args.side[0], Path(args.side[1]), args.top)
+    with tempfile.TemporaryDirectory() as folder:
+        prepare(Path(folder), args)
+        print(f"Top {args.top} of {args.cols:,} for {args.rows:,} rows, at rank {args.rank}:")
+        return 0 if race(Path(folder), args) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
