@@ -1,7 +1,7 @@
 """Delimited text as a sheet.
 
-Each block of lines goes to Arrow's parser if it is regular. A block with comments, ragged lines
-or stray quotes is split line by line, which also gives the line numbers for messages.
+Each block of lines goes to Arrow's parser if it is regular. A block with ragged lines or stray
+quotes is split line by line, which also gives the line numbers for messages.
 """
 
 import re
@@ -11,14 +11,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.csv as csv
 
 from bigrank.errors import InputError
-from bigrank.readers.arrow import from_bytes, from_text, joined, matches, text_buffers
+from bigrank.readers.arrow import from_text, text_buffers
 from bigrank.readers.batches import Job, counted, quoted
+from bigrank.readers.cells import is_number
 from bigrank.readers.dialect import (
-    BLANKS,
     DELIMITERS,
     Record,
     find_delimiter,
@@ -27,12 +27,12 @@ from bigrank.readers.dialect import (
 )
 from bigrank.readers.header import Dialect, find_dialect, is_comment
 from bigrank.readers.options import MAX_COLUMNS
+from bigrank.readers.regular import parse_regular
 from bigrank.readers.sheets import SAMPLE_ROWS, Chunk, Sheet, sample_size
 from bigrank.readers.text import Lines, from_line
 
 _SAMPLE_BYTES = 2**16
 _SLOW_RECORDS = 2**15
-_STAND_IN = "\x1f"
 
 
 def delimited_sheet(
@@ -109,15 +109,15 @@ def _check_width(text: str, delimiter: str | None, name: str) -> None:
 def _is_data(record: Record, dialect: Dialect, job: Job) -> bool:
     if dialect.header_record and record.cells == dialect.header_record.cells:
         # A header of numbers may as well be a row of data.
-        return all(re.fullmatch(r"[\d.]+", cell) for cell in record.cells)
+        return all(map(is_number, record.cells))
     if not any(record.cells):
-        return dialect.width > 1 and len(record.cells) >= dialect.width and not _is_pairs(job)
+        return len(record.cells) >= dialect.width and _keeps_empty_rows(dialect, job)
     return not is_comment(record, dialect.full_width, dialect.counts, job.options.comments)
 
 
-def _is_pairs(job: Job) -> bool:
-    """Whether a line of bare separators says nothing, rather than being an empty row."""
-    return job.summary.layout == "triples"
+def _keeps_empty_rows(dialect: Dialect, job: Job) -> bool:
+    """Whether a line of bare separators may be a row of a table."""
+    return dialect.width > 1 and job.summary.layout != "triples"
 
 
 def _fits(record: Record, dialect: Dialect) -> bool:
@@ -135,7 +135,7 @@ def read_chunks(
     blocks: Iterable[Lines], dialect: Dialect, columns: Sequence[int], name: str, job: Job
 ) -> Iterator[Chunk]:
     """The given columns of the blocks, as string arrays."""
-    for block, cells in _ahead(lambda data: _parse_regular(data, dialect, columns, job), blocks):
+    for block, cells in _ahead(lambda lines: _parse_quickly(lines, dialect, columns, job), blocks):
         if cells is None:
             yield from _parse_irregular(block, dialect, columns, name, job)
         elif len(cells[0]):
@@ -147,113 +147,70 @@ def read_chunks(
             yield Chunk(cells, where)
 
 
-def _ahead(parse: Callable[[bytes], Any], blocks: Iterable[Lines]) -> Iterator[tuple[Lines, Any]]:
+def _ahead(parse: Callable[[Lines], Any], blocks: Iterable[Lines]) -> Iterator[Any]:
     """Parse the next block on a second thread, while the caller works on this one."""
     with ThreadPoolExecutor(1) as pool:
-        pending: deque[tuple[Lines, Future[Any]]] = deque()
+        pending: deque[Future[Any]] = deque()
         for block in blocks:
-            pending.append((block, pool.submit(parse, block.data)))
+            pending.append(pool.submit(parse, block))
             if len(pending) > 1:
-                block, future = pending.popleft()
-                yield block, future.result()
-        yield from ((block, future.result()) for block, future in pending)
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
 
 
-def _parse_regular(
-    data: bytes, dialect: Dialect, columns: Sequence[int], job: Job
-) -> list[pa.Array] | None:
-    """Arrow's reading of a block, or None unless it is sure to equal the line by line reading."""
-    if _has_marks(data, dialect, job) or (single := _single_byte(data, dialect.delimiter)) is None:
-        return None
-    data, delimiter = single
-    has_quotes = b'"' in data
-    if has_quotes and not _is_well_quoted(data, delimiter):
-        return None
-    spare = range(dialect.width, dialect.full_width)
-    wanted = [str(column) for column in (*columns, *spare)]
-    try:
-        table = csv.read_csv(
-            pa.BufferReader(data),
-            csv.ReadOptions(
-                column_names=[str(column) for column in range(dialect.full_width)],
-                block_size=len(data) + 1,
-                use_threads=False,
-            ),
-            csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
-            csv.ConvertOptions(
-                include_columns=wanted,
-                column_types=dict.fromkeys(wanted, pa.string()),
-                check_utf8=False,
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    cells = [joined(column) for column in table.columns]
-    if any(blank.encode() in data for blank in " \t" if blank != delimiter) or (
-        not data.isascii() or (has_quotes and delimiter in BLANKS)
-    ):
-        import pyarrow.compute as pc
-
-        cells = [pc.utf8_trim(column, BLANKS) for column in cells]
-    if any(not matches(column, "").all() for column in cells[len(columns) :]):
-        return None
-    if (_is_pairs(job) or dialect.width == 1) and _has_empty_record(cells):
-        return None
-    return cells[: len(columns)]
+def _parse_quickly(
+    block: Lines, dialect: Dialect, columns: Sequence[int], job: Job
+) -> tuple[Lines, list[pa.Array] | None]:
+    """The block, perhaps with its comments blanked, and its columns if it is regular."""
+    data = _without_remarks(block.data, dialect, job)
+    wanted = [*columns, *range(dialect.width, dialect.full_width)]
+    cells = data and parse_regular(data, dialect.delimiter, dialect.full_width, wanted)
+    if not data or not cells or any(_lengths(spare).any() for spare in cells[len(columns) :]):
+        return block, None
+    if not _keeps_empty_rows(dialect, job) and not _lengths(cells[0]).all():
+        return block, None
+    return Lines(data, block.first), cells[: len(columns)]
 
 
-def _has_empty_record(cells: list[pa.Array]) -> bool:
-    bounds, _ = text_buffers(cells[0])
-    return bool((bounds[1:] == bounds[:-1]).any())
+def _lengths(cells: pa.Array) -> np.ndarray:
+    return np.diff(text_buffers(cells)[0])
 
 
-def _has_marks(data: bytes, dialect: Dialect, job: Job) -> bool:
-    """Whether a block may have comments or a repeated header."""
-    marks = job.options.comments is not False and any(mark in data for mark in (b"#", b"%", b"`"))
-    if marks and matches(from_bytes([data]), r"(?s:(?:.*\n)? *[#%`].*)")[0]:
-        return True
-    if dialect.header_record is None:
-        return False
-    label = max(dialect.header_record.cells, key=lambda cell: (not cell.isdigit(), len(cell)))
-    if label.isdigit() or '"' in label:
-        return dialect.header_record.text.encode() + b"\n" in data
-    # One letter is found far sooner than a word, and a file of numbers has none.
-    letters = [c.encode() for c in label if c.isalpha()]
-    if not all(letter in data for letter in letters[:3]):
-        return False
-    return label.encode() in data if len(label) > 12 else _has_header(data, dialect.header_record)
-
-
-def _has_header(data: bytes, header: Record) -> bool:
-    between = rb'[\s",;|:]{1,9}'
-    pattern = between.join(re.escape(cell.encode()) for cell in header.cells[:3] if cell)
-    return header.text.encode() in data or re.search(pattern, data) is not None
-
-
-def _single_byte(data: bytes, delimiter: str) -> tuple[bytes, str] | None:
-    """The block with a delimiter that Arrow takes."""
-    if delimiter == " ":
-        irregular = b"  " in data or b"\t" in data or b" \n" in data or b"\n " in data
-        if not irregular and not data.startswith(b" "):
-            return data, delimiter
-        if b'"' in data:
+def _without_remarks(data: bytes, dialect: Dialect, job: Job) -> bytes | None:
+    """Blank the comments and repeated headers. None if that takes a reading line by line."""
+    starts = _comment_starts(data, job) + _header_starts(data, dialect)
+    pieces, done = [], 0
+    for start in sorted(set(starts)):
+        stop = data.index(b"\n", start)
+        (record,) = split_records(data[start : stop + 1].decode(), 0, dialect.delimiter)
+        if _is_data(record, dialect, job):
+            if record.is_marked:
+                return None
+            continue
+        pieces.append(data[done:start])
+        done = stop
+        # After an odd number of quotes, the line may be part of a quoted cell.
+        if pieces[-1].count(b'"') % 2:
             return None
-        data = data.replace(b"\t", b" ")
-        while b"  " in data:
-            data = data.replace(b"  ", b" ")
-        if b"\n \n" in data or data.startswith(b" \n"):
-            return None
-        return data.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" "), delimiter
-    if len(delimiter.encode()) == 1:
-        return data, delimiter
-    if b'"' in data or _STAND_IN.encode() in data:
-        return None
-    return data.replace(delimiter.encode(), _STAND_IN.encode()), _STAND_IN
+    return b"".join([*pieces, data[done:]]) if pieces else data
 
 
-def _is_well_quoted(data: bytes, delimiter: str) -> bool:
-    ends = rf"\x{ord(delimiter):02x}\n"
-    return bool(matches(from_bytes([data]), rf'(?:(?:"(?:[^"]|"")*"|[^"{ends}]*)[{ends}])*')[0])
+def _comment_starts(data: bytes, job: Job) -> list[int]:
+    if job.options.comments is False or not any(mark in data for mark in (b"#", b"%", b"`")):
+        return []
+    return [match.start() for match in re.finditer(rb"\n *(?:[#%]|```)", b"\n" + data)]
+
+
+def _header_starts(data: bytes, dialect: Dialect) -> list[int]:
+    """The lines that may repeat the header."""
+    header = dialect.header_record
+    labels = [re.escape(cell.encode()) for cell in header.cells[:9] if cell][:3] if header else []
+    letters = re.findall(rb"[a-zA-Z]", b"".join(labels))[:9]
+    # One letter is found far sooner than a pattern, and a file of numbers has none.
+    if not labels or not all(letter in data for letter in letters):
+        return []
+    matched = re.finditer(rb"\W+?".join(labels), data)
+    return [data.rfind(b"\n", 0, match.start()) + 1 for match in matched]
 
 
 def _parse_irregular(

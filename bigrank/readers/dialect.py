@@ -66,7 +66,7 @@ def split_records(text: str, first: int, delimiter: str) -> Iterator[Record]:
         stop = text.index("\n", start) + 1
         line = text[start : stop - 1]
         if '"' not in line:
-            cells = _RUN.split(line.strip(BLANKS)) if delimiter == " " else line.split(delimiter)
+            cells = _RUN.split(line.strip(" \t")) if delimiter == " " else line.split(delimiter)
         elif line.startswith(("#", "%")):
             cells, _ = _split_quoted(line + "\n", 0, delimiter)
         else:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress
 
 from bigrank.errors import InputError
 from bigrank.readers import names
@@ -182,7 +183,10 @@ def _is_header(first: list[str], body: list[list[str]], name: str, job: Job) -> 
         return len(first) > 2 and all(is_word(cell, markers) for cell in shown[1:])
     shift = int(len(body[-1]) == len(first) + 1 and bool(body[-1][-1]))
     below = [[c[j + shift] for c in body if j + shift < len(c)] for j in range(len(shown))]
-    over_numbers = [cell for cell, c in zip(shown, below, strict=True) if is_numeric(c, markers)]
+    numeric = [
+        is_numeric(c, markers) or (len(first) > 6 and any(map(is_fraction, c))) for c in below
+    ]
+    over_numbers = list(compress(shown, numeric))
     words = sum(is_word(cell, markers) for cell in over_numbers)
     numbers = sum(map(is_number, shown))
     if words and (not numbers or (len(first) > 4 and words >= numbers)):

@@ -79,7 +79,7 @@ def _layout_by_look(sheet: Sheet, options: ReadOptions) -> str | None:
         return "table"
     first, second, third = (sheet.cells(start + c) for c in range(3))
     header = (sheet.header or [])[start:]
-    numeric = all(is_numeric(sheet.cells(c), markers) for c in range(start + 1, sheet.width))
+    numeric = all(is_numeric(sheet.cells(c), markers) for c in range(start + 1, sheet.width)[:100])
     named = len(set(first)) >= 0.9 * len(first) and bool(header or not is_numeric(first))
     # NA is an id, unless there is another sign of a table.
     marked = any(map(is_missing, third)) or (named and bool(header))
@@ -209,6 +209,30 @@ def _undecided(sheet: Sheet, role: int, columns: list[int]) -> InputError:
     return InputError(
         f"{sheet.name}: the {_ROLES[role]} could be {choices}; choose with {_FLAGS[role]}"
     )
+
+
+def table_columns(sheet: Sheet, job: Job) -> tuple[int | None, list[int]]:
+    """A table's column of row names, if it has one, and its columns of values."""
+    options = job.options
+    named = name_column(sheet, options)
+    columns = [c for c in range(options.skip_columns, sheet.width) if c != named]
+    ends = sorted({*columns[:50], *columns[-50:]}) if sheet.header else []
+    texts = [c for c in ends if _is_prose(sheet.cells(c), options.markers)]
+    if len(texts) < len(columns):
+        columns = [c for c in columns if c not in texts]
+        if texts and named is None and options.row_names is None and not options.skip_columns:
+            named = next((c for c in texts if are_distinct(sheet.cells(c))), None)
+        if left := [sheet.label(c) for c in texts if c != named]:
+            job.warn(f"{sheet.name}: columns of text are left out: {', '.join(left)}", "text")
+    if not columns:
+        raise InputError(f"{sheet.name} has no columns of values; see --delimiter")
+    return named, columns
+
+
+def _is_prose(cells: list[str], markers: tuple[str, ...]) -> bool:
+    """Whether a column has only words: more than a few bad cells, and not garbled numbers."""
+    present = [cell for cell in cells if not is_missing(cell, markers)]
+    return len(present) > 2 and all(is_word(cell) and cell[0].isalpha() for cell in present)
 
 
 def name_column(sheet: Sheet, options: ReadOptions) -> int | None:

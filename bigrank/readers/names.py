@@ -26,6 +26,7 @@ _WORDS = (
         "measurement label target prediction note x y",
     ),
 )
+_SEARCHED = 2000
 _SUFFIXES = ("", "id", "ids", "idx", "index", "indices", "ind", "key", "no", "number", "code")
 _TIMES = ("timestamp", "time", "date", "datetime", "ts", "unixtime", "createdat", "ratedat")
 _LABELS = ("", "id", "index", "name", "names", "key", "label", "orf", "probe", "rownames")
@@ -53,7 +54,7 @@ def _roles() -> dict[str, tuple[int, int]]:
 
 def candidates(header: Sequence[str]) -> list[list[int]]:
     """For row, column and value: the columns whose names fit best. Usually one or none."""
-    known = [(_roles().get(simple(name)), column) for column, name in enumerate(header)]
+    known = [(_roles().get(simple(name)), column) for column, name in enumerate(header[:_SEARCHED])]
     result = []
     for role in (ROW, COL, VALUE):
         ranked = [(found[1], column) for found, column in known if found and found[0] == role]

@@ -10,9 +10,9 @@ from bigrank.errors import InputError
 from bigrank.readers import names
 from bigrank.readers.arrow import from_numpy, from_text
 from bigrank.readers.batches import Batch, Grid, Job, quoted
-from bigrank.readers.cells import is_integer, is_missing, is_number
+from bigrank.readers.cells import is_integer
 from bigrank.readers.ids import IdParser
-from bigrank.readers.layout import layout_of, name_column, triple_columns
+from bigrank.readers.layout import layout_of, table_columns, triple_columns
 from bigrank.readers.sheets import Chunk, Sheet, reject
 from bigrank.readers.values import Parsed, ValueParser
 
@@ -119,8 +119,7 @@ def _no_id(chunk: Chunk, no_row: np.ndarray, i: int) -> str:
 
 
 def _table(sheet: Sheet, job: Job) -> Iterator[Grid]:
-    named = name_column(sheet, job.options)
-    columns = _value_columns(sheet, job, named)
+    named, columns = table_columns(sheet, job)
     labels = [
         "their positions" if named is None else sheet.label(named),
         "the header" if sheet.header else "their positions",
@@ -163,21 +162,6 @@ def _no_name(_: int) -> str:
 def _doubt_totals(sheet: Sheet, job: Job, last: list[Any]) -> None:
     if last and names.simple(str(last[0])) in _TOTALS:
         job.warn(f"{sheet.name}: {quoted(last[0])} is read as data; remove it if it is not", "sum")
-
-
-def _value_columns(sheet: Sheet, job: Job, named: int | None) -> list[int]:
-    columns = [c for c in range(job.options.skip_columns, sheet.width) if c != named]
-    if not columns:
-        raise InputError(f"{sheet.name} has no columns of values; see --delimiter")
-    for column in columns[:100]:
-        cells = [cell for cell in sheet.cells(column) if not is_missing(cell, job.options.markers)]
-        if sheet.untyped and len(set(cells)) > 2 and not any(map(is_number, cells)):
-            raise InputError(
-                f"{sheet.name}: {sheet.label(column)} holds text such as {quoted(cells[0])}, but "
-                "a table's cells are numbers; --skip-columns leaves out leading columns, and "
-                "--row-column picks the row names"
-            )
-    return columns
 
 
 def _column_ids(sheet: Sheet, job: Job, columns: list[int]) -> pa.Array:

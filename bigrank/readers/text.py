@@ -1,6 +1,7 @@
 """Bytes in any encoding and with any line ends, as blocks of whole lines in UTF-8."""
 
 import codecs
+import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from bigrank.errors import InputError
 from bigrank.readers.batches import Job
 from bigrank.readers.options import MAX_LINE
 
-BLOCK = 4 * 2**20
+BLOCK = 2 * 2**20
 # How far a block's end moves back to keep a quoted cell with line breaks in one piece.
 _LONGEST_QUOTE = 2**20
 _MARKS = (
@@ -132,6 +133,13 @@ def _valid(data: bytes, number: int, name: str, job: Job) -> bytes:
             "(--encoding).",
             "encoding",
         )
+        # Western languages have accents here and there; other scripts have them in runs.
+        if re.search("[\udc80-\udcff]{3}", data.decode(errors="surrogateescape")):
+            job.warn(
+                f"{name} is not UTF-8, and does not look like Windows-1252, so its ids may be "
+                "garbled; give --encoding, such as cp1251, gbk, cp932 or cp949",
+                "code page",
+            )
         return data.decode(errors="bigrank-cp1252").encode()
     return data
 

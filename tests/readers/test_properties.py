@@ -9,7 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bigrank.readers.dialect import split_records
 from bigrank.readers.encoding import Encoder
+from bigrank.readers.regular import parse_regular
 
 NAMES = ["007", "NA", "a b", 'say "x"', "é", "a,b;c|d", "1.50", "-0", "it's", "two\nlines"]
 
@@ -80,6 +82,19 @@ def test_tables(write, entries, small_blocks, dialect, seed):
     records = [["id", *cols]] + [[row, *v] for row, v in zip(rows, matrix.tolist(), strict=True)]
     expected = [(rows[i], cols[j], matrix[i, j]) for i, j in np.argwhere(~np.isnan(matrix))]
     assert as_text(entries(write(render(records, dialect, rng)))) == expected
+
+
+@settings(max_examples=400)
+@given(st.sampled_from([",", "\t", " ", "::"]), st.data())
+def test_the_fast_route_agrees_with_the_careful_one(delimiter, data):
+    pieces = ["a", "1", " ", "\t", "\xa0", '"', '"x"', '"x\n, y"', '""', "\\", ":"]
+    cell = st.lists(st.sampled_from(pieces), max_size=2).map("".join)
+    lines = data.draw(st.lists(st.tuples(cell, cell), min_size=1, max_size=3))
+    text = "".join(delimiter.join(line) + "\n" for line in lines)
+    columns = parse_regular(text.encode(), delimiter, 2, [0, 1])
+    if columns is not None:
+        quick = [list(row) for row in zip(*(c.to_pylist() for c in columns), strict=True)]
+        assert quick == [record.cells for record in split_records(text, 1, delimiter)]
 
 
 @pytest.mark.parametrize("late", [[5], [-1, 10**18], ["x", "7"]])

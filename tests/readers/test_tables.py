@@ -79,7 +79,6 @@ def test_names_are_told_from_values(text, options, first, shape, write, entries,
         ("gene,p,q,r\na,1.5,2,3\nb,1.5,x,3\nc,1,2,3\n", {}, "line 3: in 'q', the value 'x'"),
         ("gene,p,q,r\na,1.5,2,3\nb,1.5,3\nc,1,2,3\n", {}, "line 3: 3 cells instead of 4"),
         ("gene,p,q,r\na,1.5,2,3\n,1.5,3,3\nc,1,2,3\n", {}, "line 3: the row has no name"),
-        ("id,kind,p\na,x,1\nb,y,2\nc,z,3\n", {"layout": "table"}, "'kind' holds text"),
     ],
 )
 def test_doubtful_tables_are_refused(text, options, message, write, store):
@@ -95,6 +94,12 @@ def test_repeated_row_names_are_merged_aloud(write, store):
     assert store(path, layout="table", skip_columns=1).shape == (3, 2)
 
 
+def test_names_in_the_last_column_and_columns_of_text(write, entries):
+    path = write("p,q,kind,gene\n1.5,2.5,up,a\n,0.5,up,b\n3.5,,down,c\n")
+    with pytest.warns(BigrankWarning, match="left out: 'kind'$"):
+        assert entries(path) == [("a", "p", 1.5), ("a", "q", 2.5), ("b", "q", 0.5), ("c", "p", 3.5)]
+
+
 def test_a_total_row_is_pointed_out(write, entries):
     with pytest.warns(BigrankWarning, match="'Total' is read as data"):
         entries(write("gene,p,q\na,1.5,2\nTotal,1.5,2\n"))
@@ -107,6 +112,14 @@ def test_several_tables_make_one(write, entries, store):
     assert store(named).col_ids.to_numpy().tolist() == ["p", "q", "r"]
     with pytest.raises(InputError, match="not laid out like"):
         entries([named[0], write("user,item,rating\n1,2,3\n")])
+
+
+def test_a_wide_table(write, entries):
+    header = "id," + ",".join(f"c{n}" for n in range(1500))
+    text = f"{header}\na, 1.5{',' * 1499}\n\nb{',' * 1500}2\n"
+    assert entries(write(text)) == [("a", "c0", 1.5), ("b", "c1499", 2)]
+    with pytest.raises(InputError, match="line 5: in 'c1499', the value 'x'"):
+        entries(write(f"{text}c{',' * 1500}x\n"))
 
 
 def test_cells_are_available_as_text(write):

@@ -90,7 +90,8 @@ def test_each_form_gives_the_same_entries(form, write, entries):
 
 def test_clean_files_never_leave_the_fast_route(write, entries, monkeypatch):
     monkeypatch.delattr(delimited, "_parse_irregular")
-    for form in ("tabs", "colons", "aligned", "crlf", "quotes", "title", "trailing separators"):
+    tidy = ("tabs", "colons", "aligned", "crlf", "quotes", "title", "trailing separators")
+    for form in (*tidy, "comments", "joined files"):
         assert entries(write(FORMS[form])) == ENTRIES
 
 
@@ -142,6 +143,8 @@ def test_a_text_id_and_a_stray_byte_after_a_million_numeric_lines(write, store):
 def test_encodings(write, entries):
     assert entries(write("Zoë,€uro,1\n".encode("cp1252"))) == [("Zoë", "€uro", 1)]
     assert entries(write("Зоя,чай,1\n".encode("cp1251")), encoding="cp1251") == [("Зоя", "чай", 1)]
+    with pytest.warns(BigrankWarning, match="--encoding"):
+        entries(write("Зоя,чай,1\n".encode("cp1251")))
     with pytest.raises(InputError, match="not valid ascii"):
         entries(write("Zoë,a,1\n"), encoding="ascii")
 

@@ -1,0 +1,99 @@
+"""The fast route for delimited text: whole blocks of regular lines, with no Python in the loop."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv as csv
+
+from bigrank.readers.arrow import from_bytes, from_numpy, joined, matches
+from bigrank.readers.dialect import BLANKS
+
+_STAND_IN = "\x1f"
+# Arrow's parser keeps kilobytes for each column, however few lines a block has.
+_WIDE = 1000
+
+
+def parse_regular(
+    data: bytes, delimiter: str, width: int, columns: Sequence[int]
+) -> list[pa.Array] | None:
+    """Some columns of lines with `width` cells; None unless `split_records` would give the same."""
+    single = _single_byte(data, delimiter)
+    if single is None:
+        return None
+    data, delimiter = single
+    has_quotes = b'"' in data
+    if has_quotes and not _is_well_quoted(data, delimiter):
+        return None
+    blanks = (blank.encode() for blank in BLANKS if has_quotes or blank != delimiter)
+    padded = any(blank[-1:] in data for blank in blanks)
+    if len(columns) > _WIDE and not has_quotes:
+        return _parse_wide(data, delimiter, width, columns, padded)
+    wanted = [str(column) for column in columns]
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(data),
+            csv.ReadOptions(
+                column_names=[str(column) for column in range(width)],
+                block_size=len(data) + 1,
+                use_threads=False,
+            ),
+            csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
+            csv.ConvertOptions(
+                include_columns=wanted,
+                column_types=dict.fromkeys(wanted, pa.string()),
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return [_trimmed(joined(column)) if padded else joined(column) for column in table.columns]
+
+
+def _parse_wide(
+    data: bytes, delimiter: str, width: int, columns: Sequence[int], padded: bool
+) -> list[pa.Array] | None:
+    """Split all cells into one array, of which each column is then a slice."""
+    import pyarrow.compute as pc
+
+    lines = [line for line in data.split(b"\n") if line]
+    mark = delimiter.encode()
+    if not lines or any(line.count(mark) != width - 1 for line in lines):
+        return None
+    cells, height = pc.split_pattern(from_bytes(lines), delimiter).values, len(lines)
+    order = np.asarray(columns, np.int32)[:, None] + width * np.arange(height, dtype=np.int32)
+    cells = cells.take(from_numpy(order.ravel()))
+    cells = _trimmed(cells) if padded else cells
+    return [cells.slice(start, height) for start in range(0, len(cells), height)]
+
+
+def _trimmed(cells: pa.Array) -> pa.Array:
+    import pyarrow.compute as pc
+
+    return pc.utf8_trim(cells, BLANKS)
+
+
+def _single_byte(data: bytes, delimiter: str) -> tuple[bytes, str] | None:
+    """The block with a delimiter that Arrow takes."""
+    if delimiter == " ":
+        irregular = b"  " in data or b"\t" in data or b" \n" in data or b"\n " in data
+        if not irregular and not data.startswith(b" "):
+            return data, delimiter
+        if b'"' in data:
+            return None
+        data = data.replace(b"\t", b" ")
+        while b"  " in data:
+            data = data.replace(b"  ", b" ")
+        if b"\n \n" in data or data.startswith(b" \n"):
+            return None
+        return data.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" "), delimiter
+    if len(delimiter.encode()) == 1:
+        return data, delimiter
+    if b'"' in data or _STAND_IN.encode() in data:
+        return None
+    return data.replace(delimiter.encode(), _STAND_IN.encode()), _STAND_IN
+
+
+def _is_well_quoted(data: bytes, delimiter: str) -> bool:
+    ends = rf"\x{ord(delimiter):02x}\n"
+    return bool(matches(from_bytes([data]), rf'(?:(?:"(?:[^"]|"")*"|[^"{ends}]*)[{ends}])*')[0])
