@@ -25,6 +25,7 @@ def command(
     source: tuple[str, ...],
     output: str,
     reading: dict[str, Any],
+    duplicates: str | None,
     force: bool,
     as_json: bool,
     **options: Any,
@@ -37,6 +38,8 @@ def command(
     from bigrank.model import load, write_model
     from bigrank.store import Output
 
+    if duplicates:
+        reading["duplicates"] = duplicates
     with Output(output, force, kind="model") as claimed:
         old = load(model)
         new = old.fold_in(list(source), **options, **reading)

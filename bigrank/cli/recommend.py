@@ -31,13 +31,15 @@ store_option = click.option(
 )
 
 
-def named_ids(given: tuple[str, ...], path: str | None) -> list[Any] | None:
+def named_ids(
+    given: tuple[str, ...], path: str | None, reading: dict[str, Any]
+) -> list[Any] | None:
     """The ids on the command line and then those in a file, or None if there is neither."""
-    from bigrank.readers import read_ids
+    from bigrank.readers import ReadOptions, read_ids
 
     if path is None:
         return list(given) or None
-    return [*given, *read_ids(path).to_pylist()]
+    return [*given, *read_ids(path, ReadOptions(**reading)).to_pylist()]
 
 
 @click.command("recommend")
@@ -67,13 +69,16 @@ def command(
 
     The output has the columns row, col and score, best first; the score is the unclipped
     prediction. Without --row or --rows every row gets a list. An unknown row gets the overall
-    best columns.
+    best columns. The options for reading apply to --store, or without it to --rows.
     """
     with table_output(output, force) as write:
         from bigrank.engine import connect
         from bigrank.model import load
         from bigrank.model.recommending import recommendations
 
-        fitted, asked = load(model), named_ids(row, rows)
+        for_rows: dict[str, Any] = {}
+        if rows is not None and options["store"] is None:
+            for_rows, options["reading"] = options["reading"], for_rows
+        fitted, asked = load(model), named_ids(row, rows, for_rows)
         with connect(**cluster, memory=memory) as client:
             write(recommendations(fitted, asked, memory=memory, client=client, **options))

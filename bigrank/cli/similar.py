@@ -6,6 +6,7 @@ import click
 
 from bigrank.cli.cluster import cluster_options
 from bigrank.cli.console import force_option, memory_option
+from bigrank.cli.reading import reading_options
 from bigrank.cli.recommend import min_count_option, named_ids, top_option
 from bigrank.cli.tables import output_option, table_output
 
@@ -17,6 +18,7 @@ from bigrank.cli.tables import output_option, table_output
 @click.option("--cols", metavar="FILE", help="Do it for these column ids, one a line.")
 @output_option
 @min_count_option
+@reading_options
 @memory_option
 @cluster_options
 @force_option
@@ -25,6 +27,7 @@ def command(
     col: tuple[str, ...],
     cols: str | None,
     output: str | None,
+    reading: dict[str, Any],
     cluster: dict[str, Any],
     force: bool,
     **options: Any,
@@ -39,6 +42,6 @@ def command(
         from bigrank.model import load
         from bigrank.model.recommending import neighbors
 
-        fitted, asked = load(model), named_ids(col, cols)
+        fitted, asked = load(model), named_ids(col, cols, reading)
         with connect(**cluster, memory=options["memory"]) as client:
             write(neighbors(fitted, asked, client=client, **options))

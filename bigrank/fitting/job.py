@@ -12,8 +12,8 @@ from bigrank.errors import InputError
 from bigrank.fitting.checkpoint import Checkpoint, require_same
 from bigrank.fitting.completion import fit_store
 from bigrank.fitting.result import asked
-from bigrank.fitting.source import as_store, is_store
 from bigrank.model import Model, load, write_model
+from bigrank.readers.storing import as_store, is_store
 from bigrank.solvers.base import Settings
 from bigrank.solvers.loop import Run, Watcher
 from bigrank.store import Output, Store, kind_of

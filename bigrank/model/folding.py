@@ -13,8 +13,8 @@ from bigrank.errors import InputError, warn
 from bigrank.model.lists import ColumnLists, offsets_of
 from bigrank.model.predicting import informed
 from bigrank.model.solving import Entries, Solved, solve_rows
-from bigrank.model.training import entries_of
 from bigrank.readers.arrow import from_numpy
+from bigrank.readers.storing import as_store
 from bigrank.store import ROWS, Ids, Store
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def fold_in(
     is_array = _is_matrix(source, reading)
     if is_array:
         source = _as_rows(model, source)
-    store = entries_of(source, reading, memory)
+    store = as_store(source, reading, memory)
     if store.is_complex and not model.is_complex:
         raise InputError("complex entries cannot be folded into a real model")
     positions = np.arange(store.shape[0])

@@ -158,7 +158,9 @@ def matched_entries(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Stream `source` as (row positions, column positions, values)."""
     from bigrank.readers import ReadOptions, read
+    from bigrank.readers.storing import check_reading
 
+    check_reading(reading)
     entries = read(source, ReadOptions(**reading))
     for batch in entries:
         assert batch.values is not None

@@ -16,6 +16,7 @@ from bigrank.model.streaming import Tables, table_of
 from bigrank.model.training import missing_text, training_store
 from bigrank.readers.arrow import from_numpy, from_text
 from bigrank.readers.ids import as_integers
+from bigrank.readers.storing import check_reading
 
 if TYPE_CHECKING:
     from bigrank.model.model import Model
@@ -40,6 +41,9 @@ def recommendations(
     reading: dict[str, Any],
 ) -> Tables:
     """Yield `Model.recommend`'s table in parts; the first is empty and has the schema."""
+    check_reading(reading)
+    if reading and store is None:
+        raise InputError(f"{min(reading)} says how to read --store (store=), which is not given")
     top = check_count("top", top, 1)
     if model.is_complex:
         raise InputError("complex values have no order, so a complex model cannot recommend")

@@ -11,19 +11,11 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from bigrank.errors import BigrankWarning, InputError
+from bigrank.readers.storing import as_store, is_store
 from bigrank.store import Store, kind_of
 
 if TYPE_CHECKING:
     from bigrank.model.model import Model
-
-
-def entries_of(source: Any, reading: dict[str, Any], memory: str | int | None) -> Store:
-    """`source` if it is a store, and otherwise a scratch store that lasts as long as the object."""
-    from bigrank.fitting.source import as_store, is_store
-
-    if isinstance(source, list) and len(source) == 1 and is_store(source[0]):
-        source = source[0]
-    return as_store(source, {} if is_store(source) else reading, memory, False, None)
 
 
 def training_store(
@@ -31,7 +23,8 @@ def training_store(
 ) -> Store | None:
     """The entries that the caller names; else those of the fit, if unchanged; else None."""
     if given is not None:
-        return entries_of(given, reading, memory)
+        # The options may be meant for another file of the same command.
+        return as_store(given, {} if is_store(given) else reading, memory)
     for store in _candidates(model, memory):
         if store.fingerprint == model.data.get("fingerprint"):
             # The next call need not search, nor read a file again.
@@ -63,7 +56,7 @@ def _read_again(
     """The files as a store, or nothing. The fit has already given their warnings."""
     try:
         with warnings.catch_warnings(action="ignore", category=BigrankWarning):
-            return [entries_of(sources, reading, memory)]
+            return [as_store(sources, reading, memory)]
     except InputError as error:
         logging.getLogger("bigrank").info("Could not read the fit's entries again: %s", error)
         return []

@@ -10,6 +10,7 @@ from bigrank import __version__
 from bigrank.errors import require, warn
 from bigrank.model import Model, load
 from bigrank.model.training import fitted_on, missing_text, training_store
+from bigrank.readers.storing import check_reading
 from bigrank.report.measuring import Errors, measure
 from bigrank.store import Store, output_file
 
@@ -30,6 +31,7 @@ def write_report(
     `store` names the training entries if they have moved. Both take what `ingest` takes, with
     the options in `reading`.
     """
+    check_reading(reading)
     for module in ("jinja2", "matplotlib"):
         require(module, "report", "the report")
     with output_file(os.fspath(path), force) as file:

@@ -1,19 +1,34 @@
-"""The store behind whatever a user passes to `fit`."""
+"""The store behind whatever a user passes as entries."""
 
 import logging
 import os
 import uuid
 import weakref
 from contextlib import ExitStack
+from dataclasses import fields
 from typing import Any
 
 from bigrank.errors import InputError
-from bigrank.readers import ReadOptions, describe, ingest, is_in_memory
+from bigrank.readers.ingesting import describe, ingest
+from bigrank.readers.options import ReadOptions
+from bigrank.readers.reading import is_in_memory
 from bigrank.store import Store, kind_of, remove_group, scratch_folder
+
+
+def check_reading(reading: dict[str, Any], *others: str) -> None:
+    """Refuse a keyword that is neither an option for reading nor one of `others`."""
+    known = sorted({*(option.name for option in fields(ReadOptions)), *others})
+    for name in sorted(reading.keys() - set(known)):
+        raise InputError(f"there is no option {name!r}; those for reading are {', '.join(known)}")
+
+
+def _only(source: Any) -> Any:
+    return source[0] if isinstance(source, list) and len(source) == 1 else source
 
 
 def is_store(source: Any) -> bool:
     """Whether this is a store, or the path of something that bigrank wrote."""
+    source = _only(source)
     return isinstance(source, Store) or (
         isinstance(source, str | os.PathLike) and bool(kind_of(source))
     )
@@ -23,15 +38,17 @@ def as_store(
     source: Any,
     reading: dict[str, Any],
     memory: str | int | None,
-    shared: bool,
-    beside: str | None,
+    shared: bool = False,
+    beside: str | None = None,
 ) -> Store:
     """Open a store, or ingest anything else into one that lasts as long as the object does.
 
     If `shared`, other processes must read it: it then goes `beside` the output, where workers on
     other hosts are likelier to see it than in this one's scratch space.
     """
+    check_reading(reading, "duplicates")
     if is_store(source):
+        source = _only(source)
         source = source if isinstance(source, Store) else Store(source)
         if reading:
             raise InputError(f"{source.path} is a store already, so {min(reading)} cannot apply")
