@@ -23,6 +23,8 @@ from bigrank.operators.blocks import (
     run_pass,
     table,
 )
+from bigrank.operators.measurements import Vector
+from bigrank.operators.spilled import Mixed, Spilled, write_block
 from bigrank.store import COLS, ROWS
 
 # A penalty that holds a coordinate at zero.
@@ -96,10 +98,32 @@ class Sampling:
     def residual(self, X: Factored, weight: float = 1.0) -> "Residual":
         return Residual(self, X, weight)
 
+    def misfit(self, X: Factored) -> Vector:
+        """Both orders are computed, since neither can be had from the other within a block."""
+        spilled = Spilled() if self.view.store.blocks > 1 else None
+        folder = spilled and spilled.folder
+        blocks: tuple[list, list] = spilled.blocks if spilled else ([], [])
+        for axis, side in ((ROWS, X), (COLS, X.H)):
+            other = table(self.dtype, side.V * side.s.conj())
+            blocks[axis].extend(part for _, part in self.run(axis, _misfit, side.U, other, folder))
+        return spilled or np.concatenate(blocks)
+
+    def mixed(self, weight: float, vector: Vector, share: float) -> "Sampling":
+        return Sampling(self.engine, Mixed.of(self.view, weight, vector, share))
+
     def atom_system(self, X: Factored) -> tuple[np.ndarray, np.ndarray]:
         parts = self.run(ROWS, _atom_system, X.U, np.ascontiguousarray(X.V.conj()), X.s)
         system: Any = sum(part for _, part in parts)
         return system[:, :-1], system[:, -1]
+
+    def explicit(self) -> tuple[Any, np.ndarray]:
+        """The sparse p x mn matrix of A, and b: for the dense methods, on small problems."""
+        from scipy.sparse import csr_array
+
+        parts = [part for _, part in self.run(ROWS, _cells, None, self.shape[1])]
+        cells, b = (np.concatenate(side) for side in zip(*parts, strict=True))
+        picks = np.ones(len(b)), cells, np.arange(len(b) + 1)
+        return csr_array(picks, (len(b), self.shape[0] * self.shape[1])), b
 
     def solve(self, axis: int, other: np.ndarray, penalty: float) -> np.ndarray:
         columns = real_pairs(other[:1]).shape[1]
@@ -162,6 +186,11 @@ def _counts(entries: Entries, _: None) -> np.ndarray:
     return np.diff(entries.offsets)
 
 
+def _cells(entries: Entries, _: None, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.repeat(np.arange(entries.first, entries.stop), np.diff(entries.offsets))
+    return rows * columns + entries.indices[: len(rows)], entries.values
+
+
 def _fused(
     entries: Entries, own: np.ndarray, other: np.ndarray, columns: int, weight: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -176,6 +205,11 @@ def _product(entries: Entries, *arguments: Any) -> np.ndarray:
 
 def _values(entries: Entries, own: np.ndarray, other: np.ndarray) -> np.ndarray:
     return -_fused(entries, own, other, 0, 0.0)[1].view(entries.values.dtype)
+
+
+def _misfit(entries: Entries, own: np.ndarray, other: np.ndarray, folder: Any) -> Any:
+    values = _fused(entries, own, other, 0, 1.0)[1].view(entries.values.dtype)
+    return values if folder is None else write_block(folder, values)
 
 
 def _error(entries: Entries, own: np.ndarray, other: np.ndarray, weight: float) -> float:
