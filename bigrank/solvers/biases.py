@@ -11,16 +11,16 @@ _MOST_SWEEPS = 30
 _TOLERANCE = 1e-5
 
 
-def fit_biases(data: Sampling) -> tuple[np.ndarray, np.ndarray]:
-    """The variational fit of `bayes` at rank 0, for complex values too: two passes a sweep."""
+def fit_biases(data: Sampling, X: Factored) -> tuple[np.ndarray, np.ndarray]:
+    """The variational fit of `bayes` at rank 0 to b - A(X), real or complex: two passes a sweep."""
     counts = [data.counts(axis) for axis in (ROWS, COLS)]
     biases = [np.zeros(lines, data.dtype) for lines in data.shape]
-    error = data.energy
+    error = data.error(X)
     noise, priors, spread = max(error / data.count / 2, 1e-12), [0.2, 0.2], [0.0, 0.0]
     for _ in range(_MOST_SWEEPS):
         before = error
         for axis in (ROWS, COLS):
-            fitted = Solution(Factored.zero(data.shape, data.dtype), 0.0, (biases[0], biases[1]))
+            fitted = Solution(X, 0.0, (biases[0], biases[1]))
             residual, n = data.residual(fitted.whole()), counts[axis]
             ones = np.ones((data.shape[1 - axis], 1), data.dtype)
             sums = (residual.rdot(ones).conj() if axis == COLS else residual.dot(ones))[:, 0]

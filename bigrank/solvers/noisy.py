@@ -47,13 +47,15 @@ class Noisy(Solver[NoisyState]):
 
     def start(self) -> NoisyState:
         selecting = self._fraction() > 0
-        biases = self._biases(self._split()[0] if selecting else self.data)
+        biases = self._biases(self._split()[0] if selecting else self.data, self.zero())
         inner = self._phase(selecting, biases)[0].start()
         state = NoisyState(error=inner.error, inner=inner, biases=biases, selecting=selecting)
-        return self._scored(state) if selecting else replace(state, status=inner.status)
+        if not selecting:
+            return replace(state, status=inner.status)
+        return self._scored(state) if inner.settled or inner.status else state
 
     def warm(self, earlier: Solution) -> NoisyState:
-        biases = self._biases(self.data)
+        biases = self._biases(self.data, earlier.X)
         inner = self._phase(False, biases)[0].warm(earlier)
         return NoisyState(error=inner.error, inner=inner, biases=biases, selecting=False)
 
@@ -89,7 +91,8 @@ class Noisy(Solver[NoisyState]):
     def _fraction(self) -> float:
         if self.settings.holdout is not None:
             return self.settings.holdout
-        if self.method.self_tuning or self.settings.reg is not None:
+        bounded = "max_residual" in self.settings.options
+        if self.method.self_tuning or self.settings.reg is not None or bounded:
             return 0.0
         return min(0.1, _MOST_HELD / self.data.count)
 
@@ -102,11 +105,11 @@ class Noisy(Solver[NoisyState]):
                 return kept, held
             fraction, seed = (3 * fraction + 0.5) / 4, seed + 1
 
-    def _biases(self, data: Sampling) -> tuple[np.ndarray, np.ndarray] | None:
+    def _biases(self, data: Sampling, X: Factored) -> tuple[np.ndarray, np.ndarray] | None:
         if self.method.self_tuning:
             return None
         data.engine.new_phase()
-        return fit_biases(data)
+        return fit_biases(data, X)
 
     def _phase(self, selecting: bool, biases: Any) -> tuple[Solver, Sampling | None]:
         """The method on this phase's entries, and the held-out ones."""
@@ -136,10 +139,11 @@ class Noisy(Solver[NoisyState]):
         rank, score = X.rank, state.best_score
         if not self.method.self_tuning and self.settings.reg is None:
             # Trailing components may fit nothing but noise.
-            for fewer in range(X.rank - 1, 0, -1 - X.rank // 32):
+            for fewer in range(X.rank - 1, -1, -1 - X.rank // 32):
                 if (trial := self._score(state, X.truncate(fewer))) <= (score or 0.0):
                     rank, score = fewer, trial
-        biases = self._biases(self.data)
+        # The first biases took in the means of X over each line's entries.
+        biases = self._biases(self.data, X.truncate(rank))
         inner = self._phase(False, biases)[0].refit(state.best, rank)
         return NoisyState(
             error=inner.error, inner=inner, biases=biases, selecting=False, best_score=score
