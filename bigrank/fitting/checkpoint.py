@@ -11,8 +11,10 @@ import numpy as np
 
 from bigrank.errors import BigrankError, InputError, warn
 from bigrank.model import Status
+from bigrank.operators.spilled import Spilled
 from bigrank.solvers.loop import Run
-from bigrank.store import Output, kind_of, read_group, remove_group, write_group
+from bigrank.store import Output, kind_of, remove_group, write_group
+from bigrank.store.group import Group
 
 VERSION = 1
 _KIND = "checkpoint"
@@ -37,7 +39,9 @@ class Checkpoint:
         return kind_of(self.path) == _KIND
 
     def load(self, identity: Mapping[str, Any]) -> Run:
-        attrs, arrays = read_group(self.path, _KIND, VERSION)
+        group = Group(self.path, _KIND, VERSION)
+        # The blocks of a `Spilled` stay on disk.
+        attrs, arrays = group.attrs, {**group.arrays, **group.read("array_")}
         require_same(attrs.get("identity", {}), identity, f"the checkpoint {self.path}")
         try:
             run = Run(_decode(attrs["state"], arrays, _record_types()), attrs["history"])
@@ -90,7 +94,15 @@ def require_same(before: Mapping[str, Any], now: Mapping[str, Any], what: str) -
         )
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(value, Spilled):
+        prefix = f"spilled_{len(arrays)}"
+        sides = [
+            {f"{prefix}/{axis}/{number}": block for number, block in enumerate(blocks)}
+            for axis, blocks in enumerate(value.blocks)
+        ]
+        arrays.update(sides[0] | sides[1])
+        return {"spilled": [list(side) for side in sides]}
     if isinstance(value, np.ndarray):
         known = (name for name, array in arrays.items() if array is value)
         name = next(known, f"array_{len(arrays)}")
@@ -106,13 +118,16 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(value: Any, arrays: dict[str, np.ndarray], types: dict[str, Any]) -> Any:
+def _decode(value: Any, arrays: dict[str, Any], types: dict[str, Any]) -> Any:
     if isinstance(value, list):
         return tuple(_decode(item, arrays, types) for item in value)
     if not isinstance(value, dict):
         return value
     if "array" in value:
         return arrays[value["array"]]
+    if "spilled" in value:
+        # A copy, because the next checkpoint replaces this one.
+        return Spilled.copy_of([arrays[name] for name in side] for side in value["spilled"])
     if "status" in value:
         return Status(value["status"])
     parts = {name: _decode(part, arrays, types) for name, part in value["fields"].items()}

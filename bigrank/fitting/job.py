@@ -13,6 +13,7 @@ from bigrank.fitting.checkpoint import Checkpoint, require_same
 from bigrank.fitting.completion import fit_store
 from bigrank.fitting.result import asked
 from bigrank.model import Model, load, write_model
+from bigrank.operators.spilled import spilling
 from bigrank.readers.storing import as_store, is_store
 from bigrank.solvers.base import Settings
 from bigrank.solvers.loop import Run, Watcher
@@ -66,7 +67,7 @@ class Job:
         settings = self._settings(store)
         identity = self._identity(store.fingerprint, asked(settings))
         watcher = _Watcher(checkpoint, identity, self.resume, self.progress)
-        with Engine(self.client, memory=self.memory) as engine:
+        with Engine(self.client, memory=self.memory) as engine, spilling(self.output, shared):
             model = fit_store(store, settings, engine, watcher, self.start)
         if not is_store(self.source):
             model.data |= {"path": None, "origin": _origin(self.source, self.reading)}

@@ -52,6 +52,10 @@ class Array:
             whole[number * step : (number + 1) * step] = chunk
         return whole.reshape(self.shape)
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """So that a group can be written from arrays on disk, with one in memory at a time."""
+        return self.read()
+
     def chunks(self) -> Iterator[np.ndarray]:
         return map(self.chunk, range(len(self._record["crc32c"]) // 8))
 
