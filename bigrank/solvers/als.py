@@ -1,72 +1,146 @@
 """Alternating least squares on the low-rank parametrisation, with continuation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bigrank.linalg import Factored
+from bigrank.linalg.qr import multiply_in_place, qr
 from bigrank.model import Status
 from bigrank.solvers.base import Solution, identifiable_rank
-from bigrank.solvers.continuation import NOISY_FACTOR, NOISY_RANK, Continuation, PathState
+from bigrank.solvers.continuation import NOISY_FACTOR, Continuation, PathState
+from bigrank.solvers.momentum import Momentum
 from bigrank.store import COLS, ROWS
 
-# An exact fit multiplies mu by a factor in this range at each sweep.
-_FASTEST, _SLOWEST = 0.5, 0.93
+# Singular values are measured here in mu / gain, which is about what the penalty takes off each.
+# One below `_DORMANT` is held there, so that its column goes on searching the residual.
+_DORMANT = 0.03
+# Above `_KNEE` the penalty of an interpolating fit bends from the nuclear norm to a logarithm.
+# `_RIDGE` of the nuclear norm stays, which keeps a row with too few entries solvable.
+_KNEE, _RIDGE = 2.0, 1e-4
+# mu falls by a factor in this range once a sweep moves X by less than `_STILL` for each component,
+# or after `_STAGE_SWEEPS`.
+_FASTEST, _SLOWEST = 0.4, 0.8
+_STILL = 0.1
+_STAGE_SWEEPS = 30
+# The fewest dormant columns that a search for the rank keeps.
+_SPARE = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class AlsState(PathState):
-    factor: float = _SLOWEST
+    momentum: Momentum = field(default_factory=Momentum)
 
 
 class Als(Continuation[AlsState]):
     """Minimise |b - A(L R^H)|^2 / 2 + mu (|L|^2 + |R|^2) / 2, over L and then over R.
 
     With enough columns this has the optimum of the nuclear-norm penalty (Recht, Fazel and Parrilo).
+    To match b exactly, the columns are reweighted so that the penalty is mu e sum(log(1 + s / e)),
+    with e in proportion to mu. A component then enters when the residual has a singular value above
+    mu, and is hardly shrunk once it is in. So the rank grows step by step as mu falls.
+
     A sweep costs O(p r^2 + (m + n) r^3) in three passes, and O((m + n) r) memory.
     """
 
-    max_iter = 2000
+    max_iter = 3000
+    copies = 8
 
     def at(self, X: Factored, mu: float, floor: float, most: int) -> AlsState:
         return AlsState(X=X, error=self.data.error(X), mu=mu, floor=floor, most=most)
 
     def start(self) -> AlsState:
-        most = self.most(min(NOISY_RANK, identifiable_rank(self.data)))
-        X = self.leading(self.zero(), most, 1)
+        most, exact = self.widest(), self.settings.exact
+        first = min(most, 8 if exact else identifiable_rank(self.data))
+        X = self.leading(self.zero(), self.settings.rank or first, 1)
         floor = self.floor(float(X.s[0]))
-        mu = max(floor, float(X.s[0]) * (0.5 if self.settings.exact else NOISY_FACTOR))
+        mu = max(floor, float(X.s[0]) * (0.5 if exact else NOISY_FACTOR))
         return self.at(X, mu, floor, most)
 
     def step(self, state: AlsState) -> AlsState:
-        if self.settings.exact or state.settled:
-            factor = state.factor if self.settings.exact else NOISY_FACTOR
-            state = replace(state, mu=max(state.floor, factor * state.mu))
-        # Balanced factors, held above zero so that no column dies for good.
-        right = state.X.V * np.sqrt(np.maximum(state.X.s, state.mu / 100))
-        left = self.data.solve(ROWS, right, state.mu)
-        X = Factored.product(left, self.data.solve(COLS, left, state.mu)).svd()
-        new = replace(state, X=X, error=self.data.error(X))
-        exact = self.settings.exact and self.reg is None
-        return self._paced(state, new) if exact else self._tested(state, new)
+        if state.settled:
+            state = state.next_stage(self._factor(state))
+        if self.settings.exact:
+            X = self._reweighted_sweep(state)
+            new = replace(state, X=X, momentum=state.momentum.after(state.X, X))
+        else:
+            new = replace(state, X=self._sweep(state))
+        new = new.stepped(self.data.error(new.X))
+        return self._paced(state, new) if self.interpolating else self._tested(state, new)
 
     def solution(self, state: AlsState) -> Solution:
-        """Without the columns that only the floor under their singular values keeps alive."""
-        alive = np.count_nonzero(state.X.s > state.mu / 50)
-        return Solution(state.X.truncate(int(alive)), mu=state.mu)
+        return Solution(state.X.truncate(self._awake(state)), mu=state.mu)
+
+    def _dormant(self, state: AlsState) -> float:
+        return state.mu * (_DORMANT / self.data.gain if self.interpolating else 0.01)
+
+    def _awake(self, state: AlsState) -> int:
+        return int(np.count_nonzero(state.X.s > 2 * self._dormant(state)))
+
+    def _weighted(self, state: AlsState, X: Factored) -> np.ndarray:
+        """The right factor against which a plain ridge on the left one majorises the penalty."""
+        s = np.maximum(X.s, self._dormant(state))
+        if self.interpolating:
+            s = s / (_RIDGE + 1 / (1 + s * (self.data.gain / _KNEE / state.mu)))
+        return X.V * np.sqrt(s)
+
+    def _sweep(self, state: AlsState) -> Factored:
+        left = self.data.solve(ROWS, self._weighted(state, state.X), state.mu)
+        return Factored.product(left, self.data.solve(COLS, left, state.mu)).svd()
+
+    def _reweighted_sweep(self, state: AlsState) -> Factored:
+        """From the point that momentum predicts, with new weights for each side."""
+        X = self._resized(
+            state, _from_left(state.X.U, state.momentum.ahead(state.X).rdot(state.X.U))
+        )
+        for axis in (ROWS, COLS):
+            right = self._weighted(state, X)
+            solved = self.data.solve(axis, right, state.mu)
+            X = _from_left(X.V, solved @ (right.conj().T @ X.V))
+        return X
+
+    def _resized(self, state: AlsState, X: Factored) -> Factored:
+        """With a few dormant columns, and twice the columns when all are awake."""
+        awake = self._awake(state)
+        spare = max(_SPARE, awake // 8)
+        width = min(state.most, awake + (max(spare, awake) if awake == X.rank else spare))
+        if width <= X.rank:
+            return X.truncate(width + spare)
+        found = self.leading(state.X, width - X.rank, 0, state.steps)
+        return (X + found).svd()
+
+    def _factor(self, state: AlsState) -> float:
+        if not self.settings.exact:
+            return NOISY_FACTOR
+        return min(max(self._unrest(state), _FASTEST), _SLOWEST)
+
+    def _unrest(self, state: AlsState) -> float:
+        """The last sweep's move, over the most that ends a stage."""
+        still = _STILL * state.mu / self.data.gain * max(self._awake(state), 1) ** 0.5
+        return state.momentum.moved / still
 
     def _tested(self, old: AlsState, new: AlsState) -> AlsState:
         last = new.mu <= new.floor
-        tol = self.tol(1e-12 if self.settings.exact else 1e-4) if last else 1e-3
-        settled = old.objective - new.objective <= tol * new.objective
+        if last and self.settings.exact:
+            settled = self.at_rest(new.X, new.momentum.moved, self.tol(1e-9))
+        else:
+            tol = self.tol(1e-4) if last else 1e-3
+            settled = old.objective - new.objective <= tol * new.objective
         return replace(new, settled=settled, status=Status.CONVERGED if settled and last else None)
 
     def _paced(self, old: AlsState, new: AlsState) -> AlsState:
-        """On the path the residual falls as mu does. Hurry while it keeps up."""
-        if self.solved(new, 1e-11):
+        if self.solved(new, 1e-12):
             return replace(new, status=Status.CONVERGED)
-        ratio = (new.error / old.error) ** 0.5
-        if ratio > 1 - 1e-4 and new.mu <= max(new.floor, 1e-4 * new.error**0.5):
+        settled = self._unrest(new) <= 1 or new.stage_steps >= _STAGE_SWEEPS
+        spent = new.mu <= max(new.floor, 1e-3 * (new.error * self.data.gain) ** 0.5)
+        if spent and new.error > (1 - 1e-4) * old.error:
             return replace(new, status=Status.STALLED)
-        factor = new.factor ** (1.2 if ratio <= new.factor**0.9 else 0.5)
-        return replace(new, factor=min(max(factor, _FASTEST), _SLOWEST))
+        return replace(new, settled=settled)
+
+
+def _from_left(basis: np.ndarray, other: np.ndarray) -> Factored:
+    """The SVD of basis @ other^H, for an orthonormal basis."""
+    Q, R = qr(other)
+    W, s, Zh = np.linalg.svd(R)
+    multiply_in_place(Q, W)
+    return Factored(basis @ Zh.conj().T, s, Q)

@@ -1,12 +1,14 @@
-"""The path of falling penalties that `als` and `fpca` follow."""
+"""The path of falling penalties that `als`, `fpc`, `fpca` and `bregman` follow."""
 
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Self, TypeVar
+
+import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.linalg import Factored
 from bigrank.model import Status
-from bigrank.solvers.base import Solution, Solver, State
+from bigrank.solvers.base import Solution, Solver, State, identifiable_rank
 
 # On noisy data every stage's penalty is a candidate, so the stages are close together.
 NOISY_FACTOR = 0.75
@@ -23,6 +25,15 @@ class PathState(State):
     # The most components that X may have.
     most: int
     settled: bool = False
+    # The steps taken in all, and with this penalty.
+    steps: int = 0
+    stage_steps: int = 0
+
+    def stepped(self, error: float) -> Self:
+        return replace(self, error=error, steps=self.steps + 1, stage_steps=self.stage_steps + 1)
+
+    def next_stage(self, factor: float) -> Self:
+        return replace(self, mu=max(self.floor, factor * self.mu), stage_steps=0, settled=False)
 
     @property
     def objective(self) -> float:
@@ -38,6 +49,17 @@ class Continuation(Solver[P]):
     def at(self, X: Factored, mu: float, floor: float, most: int) -> P:
         """A state with no memory of earlier steps."""
         raise NotImplementedError
+
+    @property
+    def interpolating(self) -> bool:
+        """Whether the path ends where A(X) = b, rather than at a penalty."""
+        return self.settings.exact and self.reg is None
+
+    def widest(self) -> int:
+        """The most components that X may have."""
+        if self.interpolating:
+            return self.most(identifiable_rank(self.data))
+        return self.most(min(self.data.shape) if self.settings.exact else NOISY_RANK)
 
     def floor(self, largest: float) -> float:
         """Where the path ends, given the penalty at which X is zero."""
@@ -59,12 +81,17 @@ class Continuation(Solver[P]):
                 f"{self.settings.method} can start only from a model with factors and a penalty; "
                 "give --reg, or use the earlier model's method"
             )
-        if not self.settings.exact or self.reg is not None:
-            return self.at(X, mu, mu, self.settings.rank or X.rank)
+        most = max(X.rank, self.widest()) if self.settings.exact else self.settings.rank or X.rank
+        if not self.interpolating:
+            return self.at(X, mu, mu, most)
         mu = max(mu, float(self.leading(X, 1, 1).s[0]) / 2)
-        return self.at(X, mu, self.floor(float(X.s[0]) * self.data.gain), X.rank)
+        return self.at(X, mu, self.floor(float(X.s[0]) * self.data.gain), most)
 
     def solved(self, state: P, tol: float) -> bool:
         """Whether an exact fit has met its tolerance on the relative residual."""
-        exact = self.settings.exact and self.reg is None
-        return exact and state.error <= self.tol(tol) ** 2 * self.data.energy
+        return self.interpolating and state.error <= self.tol(tol) ** 2 * self.data.energy
+
+    def at_rest(self, X: Factored, moved: float, tol: float) -> bool:
+        """Whether a step to the SVD X was within `tol` of its size, or no more than rounding."""
+        rounding = 32 * float(np.finfo(self.data.dtype).eps)
+        return moved <= max(tol, rounding) * float(np.linalg.norm(X.s))
