@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 METHODS = (
     "bayes",
     "als",
+    "ppca",
     "admira",
     "fpca",
     "pursuit",
