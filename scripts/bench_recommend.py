@@ -57,16 +57,22 @@ def prepare(folder, args):
     np.savez(folder / "factors.npz", left=left, right=right * (model.col_counts > 0)[:, None])
 
 
+def timed(call):
+    """The wall time, the CPU time of all threads, and the result."""
+    wall, cpu = time.perf_counter(), time.process_time()
+    result = call()
+    return time.perf_counter() - wall, time.process_time() - cpu, result
+
+
 def run_bigrank(folder, top):
     import bigrank
 
     model = bigrank.load(folder / "model")
     model.recommend(model.row_ids.to_numpy()[:100], top)
-    start = time.perf_counter()
-    table = model.recommend(top=top)
-    seconds = time.perf_counter() - start
+    # `implicit` has no rule for columns with few entries, and the two must give the same lists.
+    seconds, cpu, table = timed(lambda: model.recommend(top=top, min_count=0))
     rows, cols = model.row_ids.lookup(table["row"]), model.col_ids.lookup(table["col"])
-    return seconds, rows, cols
+    return seconds, cpu, rows, cols
 
 
 def run_implicit(folder, top):
@@ -78,14 +84,13 @@ def run_implicit(folder, top):
     model.user_factors = factors["left"].astype(np.float32)
     model.item_factors = factors["right"].astype(np.float32)
     model.recommend(np.arange(100), seen[:100], N=top)
-    times = []
+    rows, runs = np.arange(seen.shape[0]), []
     # It advises one BLAS thread for fitting. Here it gets whichever setting is faster.
     for threads in (1, None):
         with threadpool_limits(threads, "blas"):
-            start = time.perf_counter()
-            cols, _ = model.recommend(np.arange(seen.shape[0]), seen, N=top)
-            times.append(time.perf_counter() - start)
-    return min(times), np.arange(seen.shape[0]).repeat(top), cols.ravel()
+            runs.append(timed(lambda: model.recommend(rows, seen, N=top)[0]))
+    seconds, cpu, cols = zip(*runs, strict=True)
+    return min(seconds), min(cpu), rows.repeat(top), cols[0].ravel()
 
 
 def differing_rows(folder, rows, cols, top, sample=500):
@@ -101,11 +106,12 @@ def differing_rows(folder, rows, cols, top, sample=500):
 
 def measure(side, folder, top):
     """Runs in the fresh process. Linux resets VmHWM on exec, unlike getrusage's maximum."""
-    seconds, rows, cols = {"bigrank": run_bigrank, "implicit": run_implicit}[side](folder, top)
+    run = {"bigrank": run_bigrank, "implicit": run_implicit}[side]
+    seconds, cpu, rows, cols = run(folder, top)
     status = Path("/proc/self/status").read_text()
     peak = int(status.partition("VmHWM:")[2].split()[0]) / 1024
     wrong = differing_rows(folder, rows, cols, top)
-    print(json.dumps({"seconds": seconds, "peak": peak, "wrong": wrong}))
+    print(json.dumps({"seconds": seconds, "cpu": cpu, "peak": peak, "wrong": wrong}))
 
 
 def race(folder, args):
@@ -121,6 +127,7 @@ def race(folder, args):
         summary[side] = statistics.median(times), peak, wrong
         print(
             f"{side:<9} median {summary[side][0]:.2f} s ({min(times):.2f} to {max(times):.2f}), "
+            f"CPU {statistics.median(result['cpu'] for result in results):.2f} s, "
             f"peak {peak:,.0f} MiB, {wrong} of 500 sampled lists differ from brute force"
         )
     seconds, peak, wrong = summary["bigrank"]

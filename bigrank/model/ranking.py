@@ -12,7 +12,7 @@ import numpy as np
 from bigrank.budget import spare
 from bigrank.engine import Engine, current_client
 from bigrank.errors import InputError
-from bigrank.kernels.ranking import TILE_COLS, TILE_ROWS, best_columns
+from bigrank.kernels.ranking import Columns, best_columns
 from bigrank.model.lists import offsets_of
 
 if TYPE_CHECKING:
@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
 # Entries that a column needs before its own scores are believed.
 _SUPPORT = 5
-# Bytes that a wave may hold for each thread, and the scores that make a task worth its cost.
-_WAVE_BYTES, _TASK_SCORES = 2**25, 2**23
+# Bytes that a wave may hold for each thread, and the scores and rows that make a task worthwhile.
+_WAVE_BYTES, _TASK_SCORES, _TASK_ROWS = 2**25, 2**24, 128
 
 
 def check_count(name: str, value: Any, least: int) -> int:
@@ -73,20 +73,18 @@ class Search:
 
     def run(self, top: int, memory: str | int | None, client: Any) -> Iterator[Best]:
         """Yield the results in the order of the queries."""
-        (n, width), top = self.right.shape, min(top, len(self.right))
-        right = np.zeros((-(-n // TILE_COLS) * TILE_COLS, width))
-        right[:n] = self.right
+        width, top = self.right.shape[1], min(top, len(self.right))
+        right = Columns.of(self.right, self.thin)
         typical = np.mean(self.right, axis=0, where=~self.thin[:, None])
         with Engine(client or current_client(), memory=memory) as engine:
             size = min(_WAVE_BYTES * engine.slots, max(spare(engine.budget) // 2, 2**22))
-            for wave in _waves(48 * self.skips + 96 * top + 24 * width, size):
+            for wave in _waves(48 * self.skips + 96 * top + 48 * width, size):
                 jobs = self._jobs(wave, typical, top, engine.slots)
-                yield from engine.map(_search, jobs, right, self.thin)
+                yield from engine.map(_search, jobs, right)
 
     def _jobs(self, wave: slice, typical: np.ndarray, top: int, slots: int) -> list[_Job]:
         left, (offsets, skipped) = self.left(wave), self.skipped(wave)
-        rows = max(len(left) / (4 * slots), _TASK_SCORES / len(self.thin))
-        step = int(np.ceil(rows / TILE_ROWS)) * TILE_ROWS
+        step = max(len(left) // (4 * slots), _TASK_SCORES // len(self.thin), _TASK_ROWS)
         return [
             _Job(
                 wave.start + start,
@@ -119,13 +117,7 @@ class _Job:
     top: int
 
 
-def _search(job: _Job, right: np.ndarray, thin: np.ndarray) -> Best:
-    scores = np.full((len(job.left), job.top), -np.inf)
-    columns = np.full(scores.shape, -1, np.int64)
-    inputs = (job.left, right, thin, job.caps, job.offsets, job.skipped)
-    # Arrays from the network may be read-only, which Numba would compile a second time.
-    best_columns(*(np.require(array, None, ["C", "W", "A"]) for array in inputs), scores, columns)
-    order = np.lexsort((columns, -scores))
-    scores, columns = (np.take_along_axis(array, order, 1) for array in (scores, columns))
+def _search(job: _Job, right: Columns) -> Best:
+    scores, columns = best_columns(job.left, right, job.caps, job.offsets, job.skipped, job.top)
     found = columns >= 0
     return Best(job.first + found.nonzero()[0], columns[found], scores[found])

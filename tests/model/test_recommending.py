@@ -35,6 +35,16 @@ def test_any_shape_equals_brute_force(m, n, rank, top):
     assert_lists(model.recommend(top=top), brute_force(dense(model), np.zeros((m, n), bool), top))
 
 
+@pytest.mark.parametrize("scale", [1e-60, 1, 1e60])
+def test_scores_that_single_precision_cannot_tell_apart(scale):
+    model = random_model(40, 2100, 5)
+    V = model.V[0] + 1e-8 * model.V
+    zeros = {"mean": 0, "row_bias": np.zeros(40), "col_bias": np.zeros(2100)}
+    model = replace(model, V=V, s=scale * model.s, **zeros)
+    expected = np.argsort(-dense(model), axis=1)[:, :10]
+    assert model.recommend()["col"].to_pylist() == expected.ravel().tolist()
+
+
 def test_equal_scores_come_in_column_order():
     bias = np.random.default_rng(0).integers(0, 3, 600).astype(float)
     model = random_model(2, 600, 0, col_bias=bias)
