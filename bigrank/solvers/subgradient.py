@@ -31,10 +31,13 @@ _HALLEY_STEPS = 40
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SubgradientState(State):
     X: Factored
-    # The last point and the mean of the last step's points. Both are dense, with A(X) = b.
+    # The last point, which is dense and has A(X) = b; the size of a move; the steps at that size.
     point: np.ndarray
-    mean: np.ndarray
     size: float
+    steps: int = 0
+    # The mean of an earlier step's points, and the length of the path since then.
+    anchor: np.ndarray
+    path: float = 0.0
 
 
 class Subgradient(Solver[SubgradientState]):
@@ -65,25 +68,32 @@ class Subgradient(Solver[SubgradientState]):
         point = self.affine.project(np.zeros(self.data.shape))
         size = float(np.linalg.norm(point, 2)) / 4
         return SubgradientState(
-            X=self.zero(), error=self.data.energy, point=point, mean=point, size=size
+            X=self.zero(), error=self.data.energy, point=point, anchor=point, size=size
         )
 
     def step(self, state: SubgradientState) -> SubgradientState:
         polar = halley if self.option("variant") == "halley" else polar_by_svd
-        point, mean, path = state.point, np.zeros_like(state.point), 0.0
+        point, mean, path = state.point, np.zeros_like(state.point), state.path
         for _ in range(_MOVES):
             before, point = point, self.affine.project(point - state.size * polar(point))
             mean += point / _MOVES
             path += float(np.linalg.norm(point - before))
         # Singular values that are zero at the optimum hover at about the size of a move.
         X = low_rank(self, mean, 2 * state.size)
-        new = replace(state, X=X, error=self.data.error(X), point=point, mean=mean)
-        scale = float(np.linalg.norm(mean))
-        if np.linalg.norm(mean - state.mean) > max(_DRIFT * path, 1e-14 * scale):
-            return new
-        if state.size > (tol := max(self.tol(1e-7), 1e-14)) * scale:
-            return replace(new, size=state.size / 2)
-        return replace(new, status=ending(self.data, new.error, max(1e3 * tol, 1e-5)))
+        error, steps = self.data.error(X), state.steps + 1
+        return self._tested(
+            replace(state, X=X, error=error, point=point, steps=steps, path=path), mean
+        )
+
+    def _tested(self, state: SubgradientState, mean: np.ndarray) -> SubgradientState:
+        scale, tol = float(np.linalg.norm(mean)), max(self.tol(1e-7), 1e-12)
+        if np.linalg.norm(mean - state.anchor) > max(_DRIFT * state.path, 1e-14 * scale):
+            # Stretches double in length, so that a drift stands out from any wandering in the end.
+            doubled = state.steps.bit_count() == 1
+            return replace(state, anchor=mean, path=0.0) if doubled else state
+        if state.size > tol * scale:
+            return replace(state, size=state.size / 2, steps=0, anchor=mean, path=0.0)
+        return replace(state, status=ending(self.data, state.error, max(1e3 * tol, 1e-5)))
 
 
 def polar_by_svd(X: np.ndarray) -> np.ndarray:
