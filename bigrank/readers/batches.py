@@ -60,6 +60,15 @@ class Summary:
     first_bad_line: str | None = None
     notes: list[str] = field(default_factory=list)
 
+    def choices(self) -> str:
+        """What was taken for the rows, the columns and the values, for people."""
+        more = self.file_count - 1
+        name = self.files[0] + (f" and {counted(more, 'more file')}" if more else "")
+        roles = zip(("rows", "columns", "values"), self.columns, strict=False)
+        taken = ", ".join(f"{role} from {column}" for role, column in roles)
+        form = self.format + (", a table" if self.layout == "table" else "")
+        return f"Read {name} ({form}): {taken}."
+
     def lines(self) -> list[str]:
         """What was skipped or assumed, for people."""
         lines = []

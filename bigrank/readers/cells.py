@@ -7,6 +7,7 @@ from contextlib import suppress
 from itertools import pairwise
 
 MISSING = ("", "na", "n/a", "nan", "-nan", "null", "none", "?", "#n/a", "<na>", "\\n")
+BOOLEANS = ("false", "true")
 
 _NUMBER = re.compile(
     r"[+\-\u2212]?(?:(?:\d+(?:[.,' \xa0\u202f\u2019]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?"

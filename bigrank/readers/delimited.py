@@ -5,11 +5,8 @@ quotes is split line by line, which also gives the line numbers for messages.
 """
 
 import re
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +27,7 @@ from bigrank.readers.options import MAX_COLUMNS
 from bigrank.readers.regular import parse_regular
 from bigrank.readers.sheets import SAMPLE_ROWS, Chunk, Sheet, sample_size
 from bigrank.readers.text import Lines, from_line
+from bigrank.store.spill import in_order
 
 _SAMPLE_BYTES = 2**16
 _SLOW_RECORDS = 2**15
@@ -67,6 +65,7 @@ def delimited_sheet(
         lambda columns: read_chunks(rest, dialect, columns, name, job),
         untyped=True,
         delimiter=delimiter,
+        numbers=lambda columns, types: read_chunks(rest, dialect, columns, name, job, types),
     )
 
 
@@ -132,10 +131,16 @@ def _misfit(record: Record, dialect: Dialect, name: str) -> str:
 
 
 def read_chunks(
-    blocks: Iterable[Lines], dialect: Dialect, columns: Sequence[int], name: str, job: Job
+    blocks: Iterable[Lines],
+    dialect: Dialect,
+    columns: Sequence[int],
+    name: str,
+    job: Job,
+    types: Sequence[pa.DataType] = (),
 ) -> Iterator[Chunk]:
-    """The given columns of the blocks, as string arrays."""
-    for block, cells in _ahead(lambda lines: _parse_quickly(lines, dialect, columns, job), blocks):
+    """The given columns of the blocks, as string arrays, or as `types` where a block allows."""
+    parsed = in_order(lambda lines: _parse_quickly(lines, dialect, columns, types, job), blocks)
+    for block, cells in parsed:
         if cells is None:
             yield from _parse_irregular(block, dialect, columns, name, job)
         elif len(cells[0]):
@@ -147,27 +152,17 @@ def read_chunks(
             yield Chunk(cells, where)
 
 
-def _ahead(parse: Callable[[Lines], Any], blocks: Iterable[Lines]) -> Iterator[Any]:
-    """Parse the next block on a second thread, while the caller works on this one."""
-    with ThreadPoolExecutor(1) as pool:
-        pending: deque[Future[Any]] = deque()
-        for block in blocks:
-            pending.append(pool.submit(parse, block))
-            if len(pending) > 1:
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
-
-
 def _parse_quickly(
-    block: Lines, dialect: Dialect, columns: Sequence[int], job: Job
+    block: Lines, dialect: Dialect, columns: Sequence[int], types: Sequence[pa.DataType], job: Job
 ) -> tuple[Lines, list[pa.Array] | None]:
     """The block, perhaps with its comments blanked, and its columns if it is regular."""
     data = _without_remarks(block.data, dialect, job)
     wanted = [*columns, *range(dialect.width, dialect.full_width)]
-    cells = data and parse_regular(data, dialect.delimiter, dialect.full_width, wanted)
+    cells = data and parse_regular(data, dialect.delimiter, dialect.full_width, wanted, types)
     if not data or not cells or any(_lengths(spare).any() for spare in cells[len(columns) :]):
         return block, None
-    if not _keeps_empty_rows(dialect, job) and not _lengths(cells[0]).all():
+    is_text = cells[0].type == pa.string()
+    if is_text and not _keeps_empty_rows(dialect, job) and not _lengths(cells[0]).all():
         return block, None
     return Lines(data, block.first), cells[: len(columns)]
 

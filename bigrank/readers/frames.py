@@ -103,7 +103,11 @@ def _is_column(value: Any) -> bool:
 
 
 def _pandas_columns(frame: Any, with_index: bool) -> tuple[list[str], list[Any]]:
-    header = [str(name).strip() for name in frame.columns]
+    given = frame.columns
+    # `pivot_table` puts the name of the values above every column.
+    while given.nlevels > 1 and given.get_level_values(0).nunique() == 1:
+        given = given.droplevel(0)
+    header = [str(name).strip() for name in given]
     columns = [column for _, column in frame.items()]
     if not with_index:
         return header, columns

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, takewhile
 
 from bigrank.errors import InputError
 from bigrank.readers import names
@@ -219,6 +219,13 @@ def _is_numbered_header(first: list[str], body: list[list[str]], name: str, job:
     """Whether numbers in the first line name a table's columns: years, doses or item ids."""
     if _is_counter(first, body):
         return True
+    words = len(list(takewhile(is_word, first)))
+    if 1 < words < len(first) - 2 and is_number(first[words]):
+        # Several columns of names, as in "Country Name,Country Code,1960,1961,1962".
+        labels = [cell for cell in first[words:] if cell]
+        rising = sum(ascend(cells[words : words + len(labels)]) for cells in body)
+        if (_are_years(labels) or (len(labels) > 6 and ascend(labels))) and 2 * rising < len(body):
+            return True
     corner, *labels = first
     while labels and not labels[-1] and not any(any(c[len(labels) :]) for c in body):
         labels.pop()
@@ -265,6 +272,10 @@ def _stands_out(
             "columns or data; give --header or --no-header"
         )
     return False
+
+
+def _are_years(cells: list[str]) -> bool:
+    return len(cells) > 2 and ascend(cells) and int(cells[0]) >= 1500 and int(cells[-1]) <= 2200
 
 
 def _is_monotonic(numbers: list[float]) -> bool:

@@ -1,6 +1,7 @@
 """Turns a column into ids: int64 where nothing is lost by that, and text otherwise."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,11 @@ class IdParser:
     def __init__(self, job: Job, place: str, sample: Sequence[str] | None) -> None:
         self._job, self._place = job, place
         self._untyped = sample is not None
-        self._floats = _float_spelling(from_text([cell for cell in sample or () if cell]))
+        self._sample = [cell for cell in sample or () if cell]
+
+    @cached_property
+    def _floats(self) -> str | None:
+        return _float_spelling(from_text(self._sample))
 
     def __call__(self, column: Any) -> tuple[pa.Array, np.ndarray]:
         """The ids, and which of them are blank."""

@@ -51,6 +51,10 @@ def ingest(
 
     with new_writer() as writer:
         if isinstance(only, Store) or (is_path(only) and _is_store(only)):
+            if options not in (None, ReadOptions()):
+                raise InputError(
+                    "the source is a store already, so options for reading cannot apply"
+                )
             return _copy(only if isinstance(only, Store) else Store(only), writer)
         pieces = reading.pieces()
         pieces = chain([next(pieces)], pieces)
@@ -166,7 +170,7 @@ def _check_triples(job: Job, row_ids: Ids, col_ids: Ids) -> None:
         )
         if job.header and col_ids.kind == "int":
             raise InputError(doubt)
-        if col_ids.kind == "int":
+        if col_ids.kind == "int" or len(col_ids) == summary.entries > 20:
             warn(doubt)
     for ids in (row_ids, col_ids):
         if ids.kind == "text":
@@ -177,6 +181,11 @@ def _check_text(ids: Ids) -> None:
     text = ids.take(np.arange(len(ids)))
     if (broken := matches(text, r"(?s:.*\n.*)")).any():
         warn(f"the id {quoted(text[int(broken.argmax())])} spans lines; is a quote left open?")
+    if (rounded := matches(text, r"\d[.,]\d{1,5}E\+[1-3]\d")).any():
+        warn(
+            f"the id {quoted(text[int(rounded.argmax())])} looks like a long number that a "
+            "spreadsheet has rounded, so that different ids may have become one"
+        )
     pointed = text.filter(from_numpy(matches(text, r"\d+\.0")))[:1000].to_pylist()
     if pointed and (known := ids.lookup(from_text([p[:-2] for p in pointed])) >= 0).any():
         twin = pointed[int(known.argmax())]
@@ -196,9 +205,4 @@ def describe(store: Store) -> list[str]:
     if "file_count" not in store.source:
         return holds
     summary = Summary(**{k: v for k, v in store.source.items() if k in Summary.__annotations__})
-    more = summary.file_count - 1
-    name = summary.files[0] + (f" and {counted(more, 'more file')}" if more else "")
-    roles = zip(("rows", "columns", "values"), summary.columns, strict=False)
-    taken = ", ".join(f"{role} from {column}" for role, column in roles)
-    form = summary.format + (", a table" if summary.layout == "table" else "")
-    return [f"Read {name} ({form}): {taken}.", *holds, *summary.lines()]
+    return [summary.choices(), *holds, *summary.lines()]

@@ -95,6 +95,8 @@ def _layout_by_look(sheet: Sheet, options: ReadOptions) -> str | None:
             # An index before triples looks just like the row names of a table of integers.
             return None if numeric and not has_value else "triples"
         return "table"
+    if len(header) > 4 and all(map(is_number, header[-3:])):
+        return "table"
     if second_is_values:
         return "table" if named or (numeric and _are_values(first, 1, marked)) else None
     if _are_values(first, 2, marked and any(map(is_missing, third))):
@@ -154,6 +156,10 @@ def triple_columns(sheet: Sheet, job: Job) -> list[int]:
         raise InputError(f"{', '.join(_FLAGS)} must name different columns")
     header = ["" if c < options.skip_columns else n for c, n in enumerate(sheet.header or [])]
     fitting = names.candidates(header)
+    if not all(fitting[role] or chosen[role] is not None for role in (names.ROW, names.COL)):
+        named = fitting[names.VALUE]
+        if len(named) == 1 and not _names_values(sheet, options, named[0], chosen):
+            named.clear()
     for role, column in enumerate(chosen):
         free = [c for c in fitting[role] if c not in given]
         if column is None and len(free) == 1:
@@ -163,6 +169,23 @@ def triple_columns(sheet: Sheet, job: Job) -> list[int]:
     if not job.values:
         chosen += fitting[names.VALUE][:1] if sheet.width > 2 else []
     return _fill_by_position(sheet, options, chosen)[: 3 if job.values else 2]
+
+
+def _names_values(
+    sheet: Sheet, options: ReadOptions, column: int, chosen: list[int | None]
+) -> bool:
+    """Whether to trust a name for values where ids lack names: `drug,target,affinity` misleads."""
+    free = _unclaimed(sheet, options, [])
+    if not names.is_vague((sheet.header or [])[column]) or column not in free[:2] or not free[2:]:
+        return True
+    cells, later = sheet.cells(column), sheet.cells(free[2])
+    if not is_numeric(cells, options.markers) or len(chosen) < 3:
+        return False
+    if _are_values(cells, 2) or not is_numeric(later, options.markers) or chosen[2] is not None:
+        return True
+    if _are_values(later, 2):
+        return False
+    raise _undecided(sheet, names.VALUE, [column, free[2]])
 
 
 def _unclaimed(sheet: Sheet, options: ReadOptions, taken: list[int | None]) -> list[int]:

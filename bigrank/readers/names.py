@@ -21,9 +21,9 @@ _WORDS = (
     ),
     (
         "rating ratings value values val vals bookrating userrating",
-        "score stars star overall rate vote grade data entry bewertung wert valeur valor",
+        "score stars star overall rate grade data entry bewertung wert valeur valor",
         "v r count counts plays playcount weight quantity qty amount response expression "
-        "measurement label target prediction note x y",
+        "measurement label target prediction note vote x y",
     ),
 )
 _SEARCHED = 2000
@@ -71,6 +71,11 @@ def roles_named(header: Sequence[str]) -> int:
 def is_certain(name: str) -> bool:
     """Whether a name, such as `rating`, is hardly ever that of one column in a table."""
     return _roles().get(simple(name), (0, 9))[1] < 2
+
+
+def is_vague(name: str) -> bool:
+    """Whether a name for values, such as `target` or `label`, may as well be one for ids."""
+    return simple(name) in ("target", "label", "x", "y", "v", "r", "note", "entry")
 
 
 def is_time(name: str) -> bool:

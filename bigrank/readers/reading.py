@@ -31,6 +31,7 @@ _REPORT_SECONDS = 5
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old Excel file, or an encrypted one; save it as .xlsx or .csv",
     b"\x89HDF": "an HDF5 file; open it in Python and pass the array",
+    b"ARROW1\0": "a Feather file; save it as Parquet, or open it in Python and pass the table",
     b"\x89PNG": "an image, not a file of entries",
     b"\xff\xd8\xff": "an image, not a file of entries",
     b"%PDF-": "a PDF document, not a file of entries",

@@ -1,5 +1,6 @@
 """Reads entries from a sheet, as triples or as a table."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,13 +11,15 @@ from bigrank.errors import InputError
 from bigrank.readers import names
 from bigrank.readers.arrow import from_numpy, from_text
 from bigrank.readers.batches import Batch, Grid, Job, quoted
-from bigrank.readers.cells import is_integer
+from bigrank.readers.cells import BOOLEANS, as_floats, is_integer, is_word
 from bigrank.readers.ids import IdParser
 from bigrank.readers.layout import layout_of, table_columns, triple_columns
 from bigrank.readers.sheets import Chunk, Sheet, reject
 from bigrank.readers.values import Parsed, ValueParser
 
 _TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "average", "mean")
+# Seconds or milliseconds, from 1995 to 2033.
+_UNIX_TIME = r"(?:[89]|1[0-9])[0-9]{8}(?:[0-9]{3})?"
 
 
 def read_sheet(sheet: Sheet, job: Job) -> Iterator[Batch | Grid]:
@@ -38,8 +41,10 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
     """The entries in the row, column and (if given) value columns."""
     _begin_triples(sheet, job, columns)
     row_ids, col_ids = (_id_parser(sheet, job, column) for column in columns[:2])
-    numbers = ValueParser(job, sheet.name, sheet.delimiter)
-    for chunk in sheet.chunks(columns):
+    count = 0
+    types = _plain_types(sheet, job, columns)
+    numbers = ValueParser(job, sheet.name, sheet.delimiter, "." if pa.float64() in types else None)
+    for chunk in sheet.numbers(columns, types) if sheet.numbers else sheet.chunks(columns):
         (rows, no_row), (cols, no_col) = row_ids(chunk.columns[0]), col_ids(chunk.columns[1])
         parsed = numbers(chunk.columns[2]) if job.values else None
         if parsed and sheet.header and job.options.skip_bad_lines and parsed.bad.any():
@@ -50,8 +55,24 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
             keep = from_numpy(~dropped)
             rows, cols = rows.filter(keep), cols.filter(keep)
             values = None if values is None else values[~dropped]
+        count += len(dropped)
         yield Batch(row_ids.settled(rows), col_ids.settled(cols), values)
+    _refuse_line_of_sizes(sheet, job, count)
     job.header = job.header or sheet.header
+
+
+def _plain_types(sheet: Sheet, job: Job, columns: list[int]) -> list[pa.DataType]:
+    """The columns' types, if a text starts with integer ids and plain values; or else none."""
+    ids = [cell for column in columns[:2] for cell in sheet.cells(column)]
+    if not sheet.numbers or not all(re.fullmatch("0|-?[1-9][0-9]*", cell) for cell in ids):
+        return []
+    values = sheet.cells(columns[2]) if job.values else []
+    if all(map(is_integer, values)):
+        return [pa.int64()] * len(columns)
+    # Beside semicolons, a point may separate thousands.
+    decimal = job.options.decimal or ("," if sheet.delimiter == ";" else ".")
+    plain = all(re.fullmatch(r"-?[0-9]+(\.[0-9]+)?(e-[0-9]+)?", cell) for cell in values)
+    return [pa.int64(), pa.int64(), pa.float64()] if plain and decimal == "." else []
 
 
 def _begin_triples(sheet: Sheet, job: Job, columns: list[int]) -> None:
@@ -64,13 +85,30 @@ def _begin_triples(sheet: Sheet, job: Job, columns: list[int]) -> None:
         if sorted(labels) == sorted(job.summary.columns) and labels != job.summary.columns:
             job.refuse_mixture(sheet.name, labels)
     job.begin(sheet.name, sheet.format, "triples", labels)
-    if sheet.untyped and not sheet.header and job.values and len(columns) < sheet.width:
-        _doubt_split_decimals(sheet, job, columns[2])
+    if sheet.untyped and job.values and job.options.value_column is None:
+        _doubt_values(sheet, job, columns[2])
+
+
+def _doubt_values(sheet: Sheet, job: Job, column: int) -> None:
+    """Refuse a guess at the value column that its cells belie, if there is another column."""
+    cells, markers = sheet.cells(column), job.options.markers
+    if sheet.width - job.options.skip_columns < 4 or len(cells) < 3:
+        return
+    words = all(is_word(cell, markers) and cell.lower() not in BOOLEANS for cell in cells)
+    unnamed = not sheet.header and not job.header
+    if words or (unnamed and all(re.fullmatch(_UNIX_TIME, cell) for cell in cells)):
+        raise InputError(
+            f"{sheet.name}: {sheet.label(column)} would be the values, but holds "
+            f"{'text' if words else 'what looks like times,'} such as {quoted(cells[0])}; "
+            "name the column of values with --value-column"
+        )
+    if not sheet.header:
+        _doubt_split_decimals(sheet, job, column)
 
 
 def _doubt_split_decimals(sheet: Sheet, job: Job, column: int) -> None:
     """With commas for both purposes, 1,2,3,5 is the value 3.5."""
-    if sheet.delimiter == "," and column == sheet.width - 2 and job.options.value_column is None:
+    if sheet.delimiter == "," and column == sheet.width - 2:
         digits = set(sheet.cells(column + 1))
         if "5" in digits and digits <= {"0", "5"} and all(map(is_integer, sheet.cells(column))):
             job.warn(
@@ -78,6 +116,20 @@ def _doubt_split_decimals(sheet: Sheet, job: Job, column: int) -> None:
                 "read; write them with a decimal point, or confirm with --value-column",
                 "split decimals",
             )
+
+
+def _refuse_line_of_sizes(sheet: Sheet, job: Job, count: int) -> None:
+    """Many programs write "rows columns entries" above triples, where it looks like an entry."""
+    if sheet.header or not sheet.untyped or sheet.width != 3 or job.options.header is False:
+        return
+    if count < 10 or not sheet.sample or sheet.sample[0][2] != str(count - 1):
+        return
+    columns = [as_floats(sheet.cells(column)) for column in range(3)]
+    if all(map(is_integer, sheet.sample[0])) and all(c[0] == max(c) for c in columns):
+        raise InputError(
+            f"{sheet.name}: the first line, {quoted(' '.join(sheet.sample[0]))}, could be the "
+            "numbers of rows, columns and entries; give --header to leave it out, or --no-header"
+        )
 
 
 def _refuse_other_header(header: list[str], chunk: Chunk, bad: np.ndarray) -> None:
@@ -169,6 +221,11 @@ def _column_ids(sheet: Sheet, job: Job, columns: list[int]) -> pa.Array:
         job.declare(sheet.name, 0, len(columns))
         return from_numpy(np.arange(len(columns)))
     labels = [sheet.header[column] or f"column {column + 1}" for column in columns]
+    if len(labels) > 1 == len(set(labels)):
+        raise InputError(
+            f"{sheet.name}: every column is named {quoted(labels[0])}; if the header has several "
+            "lines, leave out the first with --skip-lines, or else give --no-header"
+        )
     _doubt_totals(sheet, job, labels[-1:])
     parser = IdParser(job, f"the header of {sheet.name}", labels)
     return parser.settled(parser(from_text(labels))[0])

@@ -1,12 +1,14 @@
 """The fast route for delimited text: whole blocks of regular lines, with no Python in the loop."""
 
+import re
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv as csv
 
-from bigrank.readers.arrow import from_bytes, from_numpy, joined, matches
+from bigrank.readers.arrow import from_bytes, from_numpy, joined, matches, to_numpy
 from bigrank.readers.dialect import BLANKS
 
 _STAND_IN = "\x1f"
@@ -15,9 +17,16 @@ _WIDE = 1000
 
 
 def parse_regular(
-    data: bytes, delimiter: str, width: int, columns: Sequence[int]
+    data: bytes,
+    delimiter: str,
+    width: int,
+    columns: Sequence[int],
+    types: Sequence[pa.DataType] = (),
 ) -> list[pa.Array] | None:
-    """Some columns of lines with `width` cells; None unless `split_records` would give the same."""
+    """Some columns of lines with `width` cells; None unless `split_records` would give the same.
+
+    The first columns come as numbers of the given `types` if that loses nothing, and else as text.
+    """
     single = _single_byte(data, delimiter)
     if single is None:
         return None
@@ -29,6 +38,17 @@ def parse_regular(
     padded = any(blank[-1:] in data for blank in blanks)
     if len(columns) > _WIDE and not has_quotes:
         return _parse_wide(data, delimiter, width, columns, padded)
+    if types and _has_plain_integers(data):
+        cells = _parse(data, delimiter, width, columns, types)
+        if cells and all(np.isfinite(to_numpy(column)).all() for column in cells[: len(types)]):
+            return cells
+    cells = _parse(data, delimiter, width, columns, ())
+    return [_trimmed(column) for column in cells] if cells and padded else cells
+
+
+def _parse(
+    data: bytes, delimiter: str, width: int, columns: Sequence[int], types: Sequence[pa.DataType]
+) -> list[pa.Array] | None:
     wanted = [str(column) for column in columns]
     try:
         table = csv.read_csv(
@@ -38,16 +58,30 @@ def parse_regular(
                 block_size=len(data) + 1,
                 use_threads=False,
             ),
-            csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
+            csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in data),
             csv.ConvertOptions(
                 include_columns=wanted,
-                column_types=dict.fromkeys(wanted, pa.string()),
+                column_types=dict(zip_longest(wanted, types, fillvalue=pa.string())),
+                null_values=[],
                 check_utf8=False,
             ),
         )
     except pa.ArrowInvalid:
         return None
-    return [_trimmed(joined(column)) if padded else joined(column) for column in table.columns]
+    return [joined(column) for column in table.columns]
+
+
+def _has_plain_integers(data: bytes) -> bool:
+    """Whether no cell is like 007, -0, +7 or 0x7, which Arrow would take for integers too."""
+    if any(mark in data for mark in (b"+", b"x", b"X")):
+        return False
+    if b"-" in data and re.search(rb"-0(?!\.)", data):
+        return False
+    text = np.frombuffer(data, np.uint8)
+    digit = text - ord("0") < 10
+    leading = (text[:-1] == ord("0")) & digit[1:]
+    leading[1:] &= ~digit[:-2] & (text[:-2] != ord("."))
+    return not leading.any()
 
 
 def _parse_wide(

@@ -35,6 +35,8 @@ class Sheet:
     # Whether cells are as someone typed them, so that the text 7 is the integer 7.
     untyped: bool = False
     delimiter: str | None = None
+    # Instead of `chunks`, and faster: a chunk whose cells are all plain has the given Arrow types.
+    numbers: Callable[[Sequence[int], Sequence[Any]], Iterator[Chunk]] | None = None
 
     def label(self, column: int) -> str:
         """A column's name, or else its number, for a message."""

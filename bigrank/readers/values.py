@@ -18,7 +18,7 @@ from bigrank.readers.arrow import (
     to_numpy,
 )
 from bigrank.readers.batches import Job, quoted
-from bigrank.readers.cells import MISSING
+from bigrank.readers.cells import BOOLEANS, MISSING
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _SPACES = r" '\x{a0}\x{202f}\x{2019}"
@@ -45,9 +45,11 @@ class Parsed(NamedTuple):
 class ValueParser:
     """Reads one source's values. It remembers the decimal mark, so that one file has one."""
 
-    def __init__(self, job: Job, name: str, delimiter: str | None = None) -> None:
+    def __init__(
+        self, job: Job, name: str, delimiter: str | None = None, decimal: str | None = None
+    ) -> None:
         self._job, self._name, self._delimiter = job, name, delimiter
-        self._decimal = job.options.decimal
+        self._decimal = job.options.decimal or decimal
         self._markers = job.options.markers
         self._numbers = []
         for marker in self._markers:
@@ -154,7 +156,7 @@ class ValueParser:
             )
 
     def _localized(self, cells: pa.Array) -> np.ndarray:
-        """Numbers with decimal commas or grouped digits; NaN where a cell is no number."""
+        """Numbers with decimal commas or grouped digits, and booleans; NaN for anything else."""
         import pyarrow.compute as pc
 
         cells = pc.replace_substring(cells, "\u2212", "-")
@@ -166,6 +168,8 @@ class ValueParser:
             good = pc.replace_substring_regex(good, f"[{_OTHER[mark]}{_SPACES}]", "")
         values = np.full(len(cells), np.nan)
         values[fits[mark]] = to_numpy(pc.replace_substring(good, ",", ".").cast(pa.float64()))
+        for number, word in enumerate(() if fits[mark].all() else BOOLEANS):
+            values[matches(cells, f"(?i:{word})")] = number
         return values
 
     def _find_decimal(self, cells: pa.Array, point: np.ndarray, comma: np.ndarray) -> str | None:

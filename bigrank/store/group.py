@@ -15,7 +15,7 @@ from bigrank.store.places import METADATA, PathLike, Place, place
 
 # Where an output waits, inside its workshop, while its replacement is moved in.
 OLD = "old"
-_KINDS = ("store", "model", "checkpoint")
+_KINDS = ("store", "model", "checkpoint", "table")
 
 
 class Group:
@@ -57,7 +57,9 @@ def kind_of(path: PathLike) -> str | None:
             return None if "?" in text else kind_in(place(text))
         return None
     named = place(path)
-    return kind_in(named) or kind_in(named.workshop() / OLD)
+    kind = kind_in(named) or kind_in(named.workshop() / OLD)
+    # A filled table is marked only so that --force may replace it. It is read as any other Zarr.
+    return None if kind == "table" else kind
 
 
 def kind_in(folder: Place) -> str | None:

@@ -1,5 +1,6 @@
 """Puts entries that fit in memory into row and column order, and merges repeated ones."""
 
+import sys
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,8 +10,8 @@ from bigrank.errors import InputError
 from bigrank.store.reader import Block
 
 DUPLICATES = ("last", "mean", "sum", "error")
-# Below this many entries, a comparison sort takes less time than importing SciPy.
-_SMALL = 200_000
+# SciPy sorts twice as fast as NumPy, which repays its import at twenty times this many entries.
+_SMALL = 150_000
 
 
 class Entries(NamedTuple):
@@ -86,11 +87,20 @@ def compress(entries: Entries) -> Block:
     lines, indices, values = entries
     first, last = int(lines.min()), int(lines.max())
     if not ascends(lines):
-        if len(lines) >= _SMALL:
+        if len(lines) >= _SMALL * (1 if "scipy.sparse" in sys.modules else 20):
             return _counting_sort(entries, first, last)
-        lines, indices, values = entries.take(np.argsort(lines, kind="stable"))
+        lines, indices, values = entries.take(_radix_order(lines - first, last - first))
     offsets = lines.searchsorted(np.arange(first, last + 2, dtype=lines.dtype))
     return Block(first, offsets, indices, values)
+
+
+def _radix_order(keys: np.ndarray, largest: int) -> np.ndarray:
+    """A stable argsort. NumPy's takes linear time only on keys of 16 bits."""
+    order = np.argsort(keys.astype(np.uint16), kind="stable")
+    for shift in range(16, largest.bit_length(), 16):
+        digits = (keys >> shift).astype(np.uint16)
+        order = order.take(np.argsort(digits.take(order), kind="stable"))
+    return order
 
 
 def _counting_sort(entries: Entries, first: int, last: int) -> Block:

@@ -174,7 +174,7 @@ def _regroup(spill: Spill, edges: np.ndarray, positions: Positions) -> None:
 def _placed(entries: Entries, positions: Positions) -> Entries:
     """Replace codes with final positions."""
     rows, cols = (
-        codes if moves is None else moves[codes]
+        codes if moves is None else moves.take(codes)
         for codes, moves in zip(entries[:2], positions, strict=True)
     )
     return Entries(rows, cols, entries.values)

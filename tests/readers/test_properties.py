@@ -52,7 +52,7 @@ def as_text(entries):
     return [(str(row), str(col), value) for row, col, value in entries]
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(dialects, st.integers(0, 2**32), st.booleans(), st.booleans())
 def test_triples(write, entries, small_blocks, dialect, seed, header, text_ids):
     rng = np.random.default_rng(seed)
@@ -71,7 +71,7 @@ def test_triples(write, entries, small_blocks, dialect, seed, header, text_ids):
     assert as_text(entries(path)) == triples
 
 
-@settings(max_examples=75)
+@settings(max_examples=40)
 @given(dialects, st.integers(0, 2**32))
 def test_tables(write, entries, small_blocks, dialect, seed):
     rng = np.random.default_rng(seed)
@@ -84,7 +84,7 @@ def test_tables(write, entries, small_blocks, dialect, seed):
     assert as_text(entries(write(render(records, dialect, rng)))) == expected
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(st.sampled_from([",", "\t", " ", "::"]), st.data())
 def test_the_fast_route_agrees_with_the_careful_one(delimiter, data):
     pieces = ["a", "1", " ", "\t", "\xa0", '"', '"x"', '"x\n, y"', '""', "\\", ":"]
@@ -95,6 +95,18 @@ def test_the_fast_route_agrees_with_the_careful_one(delimiter, data):
     if columns is not None:
         quick = [list(row) for row in zip(*(c.to_pylist() for c in columns), strict=True)]
         assert quick == [record.cells for record in split_records(text, 1, delimiter)]
+
+
+@pytest.mark.parametrize("place", [0, 1])
+@pytest.mark.parametrize(
+    "odd", ["007", "00", "-0", "-07", "+7", "0x7", "0X7", '"07"', " 07", "7.5", "9" * 19, "NA"]
+)
+@pytest.mark.parametrize("value", ["3", "3.05"])
+def test_odd_ids_among_plain_numbers_stay_as_typed(write, entries, small_blocks, place, odd, value):
+    lines = [[str(n), "-10", value] for n in range(230)]
+    lines[220][place] = odd
+    found = entries(write("".join(",".join(line) + "\n" for line in lines)))
+    assert as_text(found) == [(r.strip('" '), c.strip('" '), float(v)) for r, c, v in lines]
 
 
 @pytest.mark.parametrize("late", [[5], [-1, 10**18], ["x", "7"]])

@@ -236,3 +236,11 @@ def test_plain_zarr_reads_a_new_store_as_scipy_matrices(tmp_path):
     for order, kind in (("by_row", csr_array), ("by_col", csc_array)):
         parts = tuple(group[order][name][:] for name in ("values", "indices", "offsets"))
         np.testing.assert_array_equal(kind(parts, shape=group.attrs["shape"]).toarray(), dense)
+
+
+@pytest.mark.parametrize("lines", [5, 2**16, 2**16 + 1, 10**6])
+def test_grouping_by_line_is_stable(lines):
+    keys = np.random.default_rng(0).integers(0, lines, 5000).astype(np.int32) + 70_000
+    keys[:2] = 70_000 + lines - 1, 70_000
+    block = ordering.compress(ordering.Entries(keys, np.arange(5000), np.zeros(5000)))
+    assert np.array_equal(block.indices, np.argsort(keys, kind="stable"))
