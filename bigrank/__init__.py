@@ -7,6 +7,7 @@ from bigrank.errors import BigrankError, BigrankWarning, InputError
 
 if TYPE_CHECKING:
     from bigrank.api import fit, ingest, load, open
+    from bigrank.completing import complete
     from bigrank.model import Model
     from bigrank.recovery import recover
     from bigrank.store import Store
@@ -18,6 +19,7 @@ __all__ = [
     "InputError",
     "Model",
     "Store",
+    "complete",
     "fit",
     "ingest",
     "load",
@@ -26,7 +28,12 @@ __all__ = [
 ]
 
 # Names load on first use, so that `bigrank --help` imports neither Dask nor Numba.
-_HOMES = {"Model": "bigrank.model", "Store": "bigrank.store", "recover": "bigrank.recovery"}
+_HOMES = {
+    "complete": "bigrank.completing",
+    "Model": "bigrank.model",
+    "Store": "bigrank.store",
+    "recover": "bigrank.recovery",
+}
 
 
 def __getattr__(name: str) -> Any:

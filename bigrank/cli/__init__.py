@@ -26,6 +26,7 @@ COMMANDS = (
     "recommend",
     "similar",
     "fold-in",
+    "complete",
     "report",
 )
 

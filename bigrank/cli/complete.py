@@ -1,0 +1,82 @@
+"""`bigrank complete`."""
+
+import io
+import sys
+import time
+from contextlib import redirect_stdout
+from typing import Any
+
+import click
+
+from bigrank.cli.console import force_option, json_option, memory_option, note, printable, show
+from bigrank.cli.progress import step_progress
+from bigrank.cli.reading import reading_options
+
+
+@click.command("complete")
+@click.argument("table")
+@click.option("--rank", type=int, help="The most components to use. Default: found from the data.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    default="-",
+    help="A .csv, .tsv, .parquet, .xlsx, .npy or .zarr, or .png for an image. Default: stdout.",
+)
+@click.option(
+    "--keep", metavar="C", multiple=True, help="Pass this column through. May be repeated."
+)
+@click.option("--mask", metavar="IMAGE", help="White where an image's pixels are missing.")
+@click.option(
+    "--method",
+    type=click.Choice(["ppca", "bayes"]),
+    help="Default: ppca for narrow tables, and bayes for others.",
+)
+@click.option("--max-iter", type=int, help="The most steps. Default: by method.")
+@click.option("--tol", type=float, help="The stopping tolerance. Default: by method.")
+@click.option("--seed", type=int, default=0, show_default=True, help="Seed of all random choices.")
+@memory_option
+@reading_options
+@force_option
+@json_option
+def command(
+    table: str, output: str, reading: dict[str, Any], as_json: bool, **options: Any
+) -> None:
+    """Fill the gaps of a table, a matrix or an image, and change nothing else.
+
+    Columns of text and of ids pass through, and columns may be in different units.
+    """
+    started = time.perf_counter()
+    if as_json and output == "-":
+        raise click.UsageError("--json needs stdout for itself; name the output with -o")
+    from bigrank.completing import complete
+
+    shown = io.TextIOWrapper(_Terminal()) if sys.stdout.isatty() else sys.stdout
+    with redirect_stdout(shown), step_progress() as progress:
+        done = complete(table, output=output, progress=progress, **options, **reading)
+    lines = [
+        f"Filled {done['filled']:,} of {done['rows']:,} x {done['cols']:,} cells with "
+        f"{done['method']} at rank {done['rank']}."
+    ]
+    if kept := done["kept"]:
+        lines.append(f"Passed through: {', '.join(kept[:20])}{', ...' if kept[20:] else ''}")
+    if output == "-":
+        note("\n".join(lines))
+    else:
+        result = {**done, "output": output, "seconds": time.perf_counter() - started}
+        show(result, [*lines, f"The result is in {output}"], as_json)
+
+
+class _Terminal(io.BytesIO):
+    """Shows a table on a terminal with its control characters spelled out."""
+
+    def __init__(self) -> None:
+        self._out = sys.stdout
+
+    def write(self, data: Any) -> int:
+        text = bytes(data).decode(errors="replace").replace("\r\n", "\n")
+        return self._out.write("\t".join(map(printable, text.split("\t"))))
+
+    def writelines(self, lines: Any) -> None:
+        for line in lines:
+            self.write(line)
