@@ -14,28 +14,37 @@ from bigrank.solvers.continuation import NOISY_RANK
 from bigrank.solvers.early import EarlyState, EarlyStopping, require_stop
 from bigrank.store import COLS, ROWS
 
+# Sweeps over L and R for each update of the multipliers.
 _SWEEPS = 2
-_PERIOD = 10
-_PROGRESS = 0.25
-_FACTOR = 0.5
-_FIRST = 0.5
-_LEAST = 1e-4
+# Columns carried beyond the rank of X. While some stay at zero, the minimum is the global one.
 _SPARE = 4
-_TOL = 1e-7
+# Every so many steps sigma changes, if the residual is out of this range of multiples of X's move.
+_PERIOD = 5
+_BALANCE = (0.1, 2.0)
+# It has stalled if the rank holds it back, and in this many steps the squared error has not halved.
+_PATIENCE = 100
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MultipliersState(EarlyState):
-    # The multipliers are y = share * vector. 1 / sigma is `penalty`.
+    # The multipliers are y = share * vector.
     vector: Vector
     share: float
+    # 1 / sigma for the next step, and for the first.
     penalty: float
     first: float
-    mark: float
+    # The error when it last halved, and that step.
+    mark: tuple[float, int]
 
 
 class Multipliers(EarlyStopping[MultipliersState]):
-    """Minimise (|L|^2 + |R|^2) / 2 subject to A(L R^H) = b."""
+    """Minimise (|L|^2 + |R|^2) / 2 subject to A(L R^H) = b: with enough columns, |X|_*.
+
+    Up to a constant, the augmented Lagrangian over sigma is the objective of `als` with values
+    b + y / sigma and penalty 1 / sigma, so a step is a few such sweeps, and then
+    y <- y + sigma (b - A(X)). It costs O(p r^2 + (m + n) r^3) in seven passes, O((m + n) r) memory,
+    and O(p) disk.
+    """
 
     max_iter = 3000
     copies = 8
@@ -47,61 +56,78 @@ class Multipliers(EarlyStopping[MultipliersState]):
     def start(self) -> MultipliersState:
         most = self.most(min(self.data.shape) if self.settings.exact else NOISY_RANK)
         top = self.leading(self.zero(), min(most, OVERSAMPLING), 1)
-        penalty, error = _FIRST * float(top.s[0]), self.data.energy
+        penalty, error = float(top.s[0]) / 2, self.data.energy
         return MultipliersState(
             X=top, error=error, most=most, vector=self.data.misfit(self.zero()), share=0.0,
-            penalty=penalty, first=penalty, mark=error, status=None if penalty else Status.STALLED,
+            penalty=penalty, first=penalty, mark=(error, 0),
+            status=None if penalty else Status.STALLED,
         )  # fmt: skip
 
     def step(self, state: MultipliersState) -> MultipliersState:
         shifted = self.data.mixed(1.0, state.vector, state.share * state.penalty)
-        X, floor = self._columns(state), self._floor(state)
-        for _ in range(_SWEEPS):
-            left = shifted.solve(ROWS, X.V * np.sqrt(np.maximum(X.s, floor)), state.penalty)
-            X = Factored.product(left, shifted.solve(COLS, left, state.penalty)).svd()
+        X = self._swept(shifted, state, _SWEEPS)
         new = replace(state, X=X, error=self.data.error(X), steps=state.steps + 1)
-        return self._tested(replace(new, vector=shifted.misfit(X), share=1 / state.penalty))
+        new = replace(new, vector=shifted.misfit(X), share=1 / state.penalty)
+        return self._tested(new, X.distance(state.X) * self.data.gain**0.5)
 
     def solution(self, state: MultipliersState) -> Solution:
-        return Solution(state.X.truncate(self._alive(state)))
+        """Without the columns that only the floor under their singular values keeps alive."""
+        alive = np.count_nonzero(state.X.s > 2 * _floor(state)) if state.steps else 0
+        return Solution(state.X.truncate(int(alive)))
 
     def details(self, state: MultipliersState) -> dict[str, Any]:
+        """A feasible X is the nuclear-norm optimum if `certificate`, |A*(y)|_2, is at most 1.
+
+        y / certificate is dual feasible, so no feasible X has a nuclear norm lower than this
+        one's by more than the share `duality_gap`.
+        """
         X = self.solution(state).X
         notes = {**self.notes(state), "train_rmse": self.rmse(self.data.error(X))}
-        if not state.share or not X.rank:
-            return notes
         y = self.data.mixed(0.0, state.vector, state.share)
+        if not (self.settings.exact and X.rank and y.energy):
+            return notes
         certificate = float(lanczos_svd(y.residual(self.zero()), self.sketch(1)).s[0])
-        if not certificate:
+        notes["certificate"] = certificate
+        if state.status != Status.CONVERGED:
             return notes
         # Re <y, b> by polarisation, with both at one length so that little cancels.
         t = (self.data.energy / y.energy) ** 0.5
         plus, minus = (self.data.mixed(1.0, state.vector, s * state.share).energy for s in (t, -t))
         bound = (plus - minus) / (4 * t) / certificate
-        return {**notes, "certificate": certificate, "duality_gap": 1 - bound / float(X.s.sum())}
+        return {**notes, "duality_gap": 1 - bound / float(X.s.sum())}
 
-    def _floor(self, state: MultipliersState) -> float:
-        return min(state.penalty, state.error**0.5) / 100
+    def _swept(self, data: Measurements, state: MultipliersState, sweeps: int) -> Factored:
+        rank = self.solution(state).X.rank if state.steps else state.X.rank
+        width = min(state.most, rank + rank // 4 + _SPARE)
+        X = state.X.truncate(width)
+        fresh = self.sketch(width - X.rank, state.steps) / len(X.V) ** 0.5
+        V, s = np.hstack([X.V, fresh]), np.pad(X.s, (0, width - X.rank))
+        for _ in range(sweeps):
+            left = data.solve(ROWS, V * np.sqrt(np.maximum(s, _floor(state))), state.penalty)
+            X = Factored.product(left, data.solve(COLS, left, state.penalty)).svd()
+            V, s = X.V, X.s
+        return X
 
-    def _alive(self, state: MultipliersState) -> int:
-        return int(np.count_nonzero(state.X.s > 2 * self._floor(state))) if state.steps else 0
-
-    def _columns(self, state: MultipliersState) -> Factored:
-        X, alive = state.X, self._alive(state)
-        width = min(state.most, alive + _SPARE + alive // 4)
-        if width <= X.rank or not state.steps:
-            return X.truncate(min(state.most, width + _SPARE))
-        sketch = np.hstack([X.V, self.sketch(width - X.rank, state.steps)])
-        V = np.linalg.qr(sketch)[0]
-        return Factored(X.U, np.pad(X.s, (0, width - X.rank)), V)
-
-    def _tested(self, state: MultipliersState) -> MultipliersState:
-        if self.finished(state, max(_TOL, 100 * float(np.finfo(self.data.dtype).eps))):
+    def _tested(self, state: MultipliersState, moved: float) -> MultipliersState:
+        """`moved` is how far X went, in the units of b. Only if it is still is X optimal."""
+        tol = max(1e-7, 100 * float(np.finfo(self.data.dtype).eps))
+        if self.finished(replace(state, error=max(state.error, moved**2)), tol):
             return replace(state, status=Status.CONVERGED)
+        if state.error < state.mark[0] / 2:
+            state = replace(state, mark=(state.error, state.steps))
+        capped = self.solution(state).X.rank == state.most < min(self.data.shape)
+        if capped and state.steps - state.mark[1] >= _PATIENCE:
+            # Multipliers of constraints that cannot be met only pull X away from the best fit.
+            X = self._swept(self.data, state, 10 * _SWEEPS)
+            return replace(state, X=X, error=self.data.error(X), status=Status.STALLED)
         if state.steps % _PERIOD:
             return state
-        if state.error < _PROGRESS * state.mark:
-            return replace(state, mark=state.error)
-        if state.penalty < _LEAST * state.first:
-            return replace(state, status=Status.STALLED)
-        return replace(state, penalty=_FACTOR * state.penalty, mark=state.error)
+        low, high = (moved * ratio for ratio in _BALANCE)
+        factor = 0.5 if state.error**0.5 > high else 2.0 if state.error**0.5 < low else 1.0
+        penalty = min(max(factor * state.penalty, tol * state.first), state.first)
+        return replace(state, penalty=penalty)
+
+
+def _floor(state: MultipliersState) -> float:
+    """The least singular value that a sweep starts from, so that no column dies for good."""
+    return min(state.penalty, state.error**0.5) / 100

@@ -17,7 +17,6 @@ from bigrank.solvers.early import EarlyState, EarlyStopping, require_stop
 # The papers' tau, as a multiple of X's largest singular value, and their delta, of 1 / gain.
 _TAU = 5.0
 _DELTA = 1.2
-_POWER_STEPS = 1
 # X is worth scoring whenever the squared error has fallen by this share.
 _PROGRESS = 0.02
 # It has stalled after this many steps without that, if the rank holds it back.
@@ -39,8 +38,9 @@ class Svt(EarlyStopping[SvtState]):
     """Minimise tau |X|_* + |X|^2 / 2 subject to A(X) = b, by gradient ascent on the dual.
 
     X = shrink(A*(y), tau), and y <- y + delta (b - A(X)). `reg` is tau. The papers' delta can
-    diverge, so a step that raises the residual is taken again, shorter. A step costs O(p r) in
-    seven passes, O((m + n) r) memory, and O(p) disk.
+    diverge, so a step that raises the residual is taken again, shorter. The SVD is one subspace
+    iteration from the last step's vectors. A step costs O(p r) in five passes, O((m + n) r)
+    memory, and O(p) disk.
     """
 
     penalised = True
@@ -92,7 +92,7 @@ class Svt(EarlyStopping[SvtState]):
         while True:
             width = rank + OVERSAMPLING
             fresh = self.sketch(max(0, width - basis.shape[1]), state.steps, width)
-            found = randomized_svd(Y, np.hstack([basis[:, :width], fresh]), _POWER_STEPS)
+            found = randomized_svd(Y, np.hstack([basis[:, :width], fresh]), 0)
             if found.s[-1] <= state.tau or found.rank < width or found.rank > state.most:
                 return found
             basis, rank = found.V, min(state.most, math.ceil(1.25 * width))
