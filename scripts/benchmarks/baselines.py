@@ -1,0 +1,74 @@
+"""ADMiRA and FPCA as one would write them on SciPy's `svds`, on a row of FPCA's Table 6."""
+
+import statistics
+
+import numpy as np
+from benchmarks.measuring import heading, row, timed, warm_up
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator, svds
+
+import bigrank
+
+SIZE, RANK, ENTRIES = 5000, 10, 600_000
+
+
+def _residual(B, left, right):
+    R = B.copy()
+    R.data -= np.einsum("ij,ij->i", left[B.row], right[B.col])
+    return R.tocsr()
+
+
+def plain_admira(B):
+    left = right = np.zeros((SIZE, 0))
+    s, norms = np.zeros(0), [np.inf]
+    while True:
+        R = _residual(B, left * s, right)
+        norms.append(np.linalg.norm(R.data))
+        if norms[-1] <= 1e-4 * norms[1] or norms[-1] >= norms[-2]:
+            return len(norms) - 2, left * s, right
+        U, _, Vt = svds(R, 2 * RANK, rng=0)
+        left, right = np.hstack([left, U]), np.hstack([right, Vt.T])
+        Z = left[B.row] * right[B.col]
+        weights = np.linalg.lstsq(Z.T @ Z, Z.T @ B.data)[0]
+        (P, S), (Q, T) = np.linalg.qr(left), np.linalg.qr(right)
+        W, s, Zt = np.linalg.svd(S * weights @ T.T)
+        left, s, right = P @ W[:, :RANK], s[:RANK], Q @ Zt[:RANK].T
+
+
+def plain_fpca(B):
+    """With tau = mn / 2p and five steps a stage. At the paper's tau it takes thousands of steps."""
+    left = right = np.zeros((SIZE, 1))
+    tau, mu = SIZE**2 / ENTRIES / 2, svds(B, 1, rng=0)[1][0] / 4
+    for step in range(1000):
+        R = _residual(B, left, right)
+        if np.linalg.norm(R.data) <= 1e-9 * np.linalg.norm(B.data):
+            break
+        Y = aslinearoperator(left) @ aslinearoperator(right.T) + tau * aslinearoperator(R)
+        U, s, Vt = svds(Y, RANK, rng=0)
+        left, right = U * np.maximum(s - tau * mu, 0), Vt.T
+        mu /= 4 if step % 5 == 4 else 1
+    return step, left, right
+
+
+def plain(args):
+    rng = np.random.default_rng(0)
+    L, R = rng.normal(size=(2, SIZE, RANK))
+    rows, cols = np.divmod(np.sort(rng.choice(SIZE**2, ENTRIES, replace=False)), SIZE)
+    B = sparse.coo_array((np.einsum("ij,ij->i", L[rows], R[cols]), (rows, cols)), (SIZE, SIZE))
+    store, truth = bigrank.ingest(B, args.folder / "table-6.zarr"), L @ R.T
+
+    def ours(method):
+        model = bigrank.fit(store, RANK, method=method, exact=True)
+        return model.iterations, model.U * model.s, model.V
+
+    heading("method", "version", "steps", "ms a step", "times bigrank's", "relative error")
+    for method, theirs in (("admira", plain_admira), ("fpca", plain_fpca)):
+        warm_up(method=method, exact=True)
+        rounds = [(timed(ours, method), timed(theirs, B)) for _ in range(args.repeats)]
+        first = None
+        for version, runs in zip(("bigrank", "SciPy"), zip(*rounds, strict=True), strict=True):
+            steps, left, right = runs[0][1]
+            each = statistics.median(seconds for seconds, _ in runs) / steps
+            first = first or each
+            error = np.linalg.norm(left @ right.T - truth) / np.linalg.norm(truth)
+            row(method, version, steps, 1e3 * each, each / first, f"{error:.1e}")
