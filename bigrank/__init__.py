@@ -37,6 +37,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "operators":
+        return import_module("bigrank.operators")
     if name not in __all__:
         raise AttributeError(f"module 'bigrank' has no attribute {name!r}")
     return getattr(import_module(_HOMES.get(name, "bigrank.api")), name)
