@@ -1,12 +1,14 @@
 """Alternating least squares on the low-rank parametrisation, with continuation."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from bigrank.linalg import Factored
 from bigrank.linalg.qr import multiply_in_place, qr
 from bigrank.model import Status
+from bigrank.operators.sampling import Sampling
 from bigrank.solvers.base import Solution, identifiable_rank
 from bigrank.solvers.continuation import NOISY_FACTOR, Continuation, PathState
 from bigrank.solvers.momentum import Momentum
@@ -23,6 +25,8 @@ _KNEE, _RIDGE = 2.0, 1e-4
 _FASTEST, _SLOWEST = 0.4, 0.8
 _STILL = 0.1
 _STAGE_SWEEPS = 30
+# A stage looks for lines that are running away once in this many sweeps.
+_RELEASE = 8
 # The fewest dormant columns that a search for the rank keeps.
 _SPARE = 3
 
@@ -60,6 +64,8 @@ class Als(Continuation[AlsState]):
     def step(self, state: AlsState) -> AlsState:
         if state.settled:
             state = state.next_stage(self._factor(state))
+        if self.interpolating and state.stage_steps % _RELEASE == _RELEASE - 1:
+            state = self._released(state)
         if self.settings.exact:
             X = self._reweighted_sweep(state)
             new = replace(state, X=X, momentum=state.momentum.after(state.X, X))
@@ -90,14 +96,33 @@ class Als(Continuation[AlsState]):
 
     def _reweighted_sweep(self, state: AlsState) -> Factored:
         """From the point that momentum predicts, with new weights for each side."""
-        X = self._resized(
-            state, _from_left(state.X.U, state.momentum.ahead(state.X).rdot(state.X.U))
-        )
-        for axis in (ROWS, COLS):
-            right = self._weighted(state, X)
-            solved = self.data.solve(axis, right, state.mu)
-            X = _from_left(X.V, solved @ (right.conj().T @ X.V))
-        return X
+        U = state.X.U
+        X = self._resized(state, _from_left(U, state.momentum.ahead(state.X).rdot(U)))
+        return self._half(state, COLS, self._half(state, ROWS, X))
+
+    def _half(self, state: AlsState, axis: int, X: Factored, ignored: Any = ()) -> Factored:
+        """X with new left vectors, fitted to all but the `ignored` columns, and transposed."""
+        right = self._weighted(state, X)
+        weights = right.conj().T @ X.V
+        right[list(ignored)] = 0
+        return _from_left(X.V, self.data.solve(axis, right, state.mu) @ weights)
+
+    def _released(self, state: AlsState) -> AlsState:
+        """Fit the rest without the lines that are running away, so that those can start afresh.
+
+        A line with few entries can take a wrong sign and bend its neighbours to suit. It then grows
+        without end, and the residual stays.
+        """
+        X, previous = state.X, state.momentum.previous
+        if previous is None or not isinstance(self.data, Sampling):
+            return state
+        move = (X - previous).svd()
+        rows, cols = (_runaways(side * move.s) for side in (move.U, move.V))
+        if not rows and not cols:
+            return state
+        for _ in range(2):
+            X = self._half(state, COLS, self._half(state, ROWS, X, cols), rows)
+        return replace(state, X=X, momentum=Momentum())
 
     def _resized(self, state: AlsState, X: Factored) -> Factored:
         """With a few dormant columns, and twice the columns when all are awake."""
@@ -144,3 +169,9 @@ def _from_left(basis: np.ndarray, other: np.ndarray) -> Factored:
     W, s, Zh = np.linalg.svd(R)
     multiply_in_place(Q, W)
     return Factored(basis @ Zh.conj().T, s, Q)
+
+
+def _runaways(move: np.ndarray) -> list[int]:
+    """The rows that make up far more than their share of a move."""
+    shares = np.square(np.abs(move)).sum(axis=1)
+    return np.flatnonzero(shares > max(0.1, 30 / len(move)) * shares.sum()).tolist()

@@ -1,12 +1,12 @@
 """The path of falling penalties that `als`, `fpc`, `fpca` and `bregman` follow."""
 
 from dataclasses import dataclass, replace
-from typing import Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.linalg import Factored
+from bigrank.linalg import Factored, Implicit, randomized_svd
 from bigrank.model import Status
 from bigrank.solvers.base import Solution, Solver, State, identifiable_rank
 
@@ -14,6 +14,9 @@ from bigrank.solvers.base import Solution, Solver, State, identifiable_rank
 NOISY_FACTOR = 0.75
 # Without --rank, the most components that a fit of noisy data may have.
 NOISY_RANK = 50
+# The FPC paper's eta and I_m: the fall of mu in an exact fit, and the most steps of a stage.
+_EXACT_FACTOR = 0.25
+STAGE_STEPS = 500
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,6 +49,9 @@ P = TypeVar("P", bound=PathState)
 class Continuation(Solver[P]):
     """Minimise |b - A(X)|^2 / 2 + mu |X|_* for falling mu, each from the last one's solution."""
 
+    # With no `reg`, the path ends at this share of the penalty at which X is zero.
+    depth: ClassVar[float] = 1e-15
+
     def at(self, X: Factored, mu: float, floor: float, most: int) -> P:
         """A state with no memory of earlier steps."""
         raise NotImplementedError
@@ -64,10 +70,10 @@ class Continuation(Solver[P]):
     def floor(self, largest: float) -> float:
         """Where the path ends, given the penalty at which X is zero."""
         if self.reg is not None:
-            return max(self.reg, 1e-15 * largest)
+            return max(self.reg, 1e-15 * largest) if self.reg else self.depth * largest
         if self.settings.holdout == 0 and not self.settings.exact:
             raise InputError("with --holdout 0 nothing can choose the penalty; give --reg")
-        return largest * (1e-15 if self.data.dtype.char in "dD" else 1e-6)
+        return largest * (self.depth if self.data.dtype.char in "dD" else 1e-6)
 
     def refit(self, best: P, rank: int) -> P:
         state = self.at(best.X.truncate(rank), best.mu, best.mu, rank)
@@ -95,3 +101,36 @@ class Continuation(Solver[P]):
         """Whether a step to the SVD X was within `tol` of its size, or no more than rounding."""
         rounding = 32 * float(np.finfo(self.data.dtype).eps)
         return moved <= max(tol, rounding) * float(np.linalg.norm(X.s))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ShrinkageState(PathState):
+    # The right singular vectors of the last Y, from which the next SVD starts.
+    basis: np.ndarray
+
+
+K = TypeVar("K", bound=ShrinkageState)
+
+
+class Shrinkage(Continuation[K]):
+    """The path from X = 0, by shrinking the singular values of Y = X + tau A*(b - A(X))."""
+
+    max_iter = 20_000
+
+    @property
+    def factor(self) -> float:
+        return _EXACT_FACTOR if self.settings.exact else NOISY_FACTOR
+
+    def start(self) -> K:
+        most = self.widest()
+        top = self.leading(self.zero(), min(most, 8), 2)
+        floor = self.floor(float(top.s[0]))
+        mu = max(floor, float(top.s[0]) * self.factor)
+        return replace(self.at(self.zero(), mu, floor, most), basis=top.V)
+
+    def subspace_svd(self, Y: Implicit, basis: np.ndarray, width: int, seed: int) -> Factored:
+        """`width` triplets of Y, by one subspace iteration from `basis` and random vectors."""
+        sketch, lacking = basis[:, :width], min(width, *Y.shape) - basis.shape[1]
+        if lacking > 0:
+            sketch = np.hstack([sketch, self.sketch(lacking, seed, width)])
+        return randomized_svd(Y, sketch, 0)

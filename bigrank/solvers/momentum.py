@@ -1,6 +1,6 @@
 """Nesterov's momentum on factored matrices, with O'Donoghue and Candès's adaptive restart."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bigrank.linalg import Factored
 
@@ -18,10 +18,9 @@ class Momentum:
         return self.run / (self.run + 3)
 
     def ahead(self, X: Factored) -> Factored:
-        """X + weight * (X - previous), which has the components of both."""
         if self.previous is None or not self.run:
             return X
-        return _times(X, 1 + self.weight) - _times(self.previous, self.weight)
+        return extrapolated(X, self.previous, self.weight)
 
     def after(self, old: Factored, new: Factored) -> "Momentum":
         """After a step from `ahead(old)` to `new`. It restarts if the step had to turn back."""
@@ -33,5 +32,6 @@ class Momentum:
         return Momentum(old, moved, 0 if self.weight * along > moved**2 else self.run + 1)
 
 
-def _times(X: Factored, factor: float) -> Factored:
-    return Factored(X.U, X.s * factor, X.V)
+def extrapolated(X: Factored, previous: Factored, weight: float) -> Factored:
+    """X + weight * (X - previous), which has the components of both."""
+    return replace(X, s=X.s * (1 + weight)) - replace(previous, s=previous.s * weight)
