@@ -89,18 +89,18 @@ def find_delimiter(text: str, one_column: bool = False) -> str:
     return best if scores[best][0] else ","
 
 
-def _score(text: str, delimiter: str) -> tuple[int, int, bool]:
+def _score(text: str, delimiter: str) -> tuple[int, ...]:
     every = [r for r in islice(split_records(text, 1, delimiter), 400) if any(r.cells)]
     records = [r.cells for r in every if not r.is_marked][:60] or [r.cells for r in every]
     widths = Counter(len(cells) for cells in records if len(cells) > 1)
     if not widths:
-        return 0, 0, False
+        return (0,)
     width, count = max(widths.items(), key=lambda item: (item[1], item[0]))
     fitting = [cells[:50] for cells in records if len(cells) == width]
     numeric = sum(any(is_number(c) or is_missing(c) for c in cells) for cells in fitting)
     split = sum(len(cells) > 1 for cells in records)
     # Spaces also stand inside cells and around other delimiters, so they must cut cleanly.
     if delimiter == " " and any(c in DELIMITERS or c[-1:] in (",", ";") for c in fitting[-1]):
-        return 0, 0, False
+        return (0,)
     even = 2 if split >= 0.6 * len(records) or count > 2 else 1
-    return even, int(2 * numeric >= count), width > 2
+    return even, int(2 * numeric >= count), width > 2, count == len(records)

@@ -43,7 +43,7 @@ def test_a_line_like_sizes_may_be_confirmed_as_data(write, entries):
     ids=["text", "fractions after it", "fractions in it"],
 )
 def test_cells_settle_a_vague_name(text, first, write, entries):
-    assert entries(write(text))[0] == first
+    assert entries(write(text), layout="triples")[0] == first
 
 
 def test_years_after_several_columns_of_names(write, entries):

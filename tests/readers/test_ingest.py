@@ -83,6 +83,14 @@ def test_too_many_columns(delimiter, write, entries):
         entries(write(f"1{delimiter}" * MAX_COLUMNS + "1\n"))
 
 
+def test_a_small_clean_file_needs_no_slow_import(write):
+    script = (
+        "import sys; from bigrank.readers import ingest; ingest(sys.argv[1], sys.argv[1] + '.z')\n"
+        "print(sorted({'pyarrow.compute', 'scipy', 'zarr', 'fsspec'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script, write(CSV)], text=True) == "[]\n"
+
+
 def test_reading_text_imports_no_pandas(write):
     paths = [write(CSV), write('g;a;b\n"x";1,5;NA\n# c\ny;;2\n', "table.csv")]
     script = (

@@ -71,7 +71,7 @@ def test_both_orders_match_a_dictionary_on_every_path(
     moves = [random.permutation(size) if permute else np.arange(size) for size in shape]
     expected = merged(moves[ROWS][codes[ROWS]], moves[COLS][codes[COLS]], values, policy)
     stores = []
-    # In memory by comparison, in memory by counting, and on disk in buckets of about 20 entries.
+    # In memory by NumPy, in memory by SciPy, and on disk in buckets of about 20 entries.
     for least, small in ((10**7, 10**6), (10**7, 0), (4000, 10)):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(sorter, "LEAST_BYTES", least)
