@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from bigrank.errors import InputError, warn
 from bigrank.model.lists import ColumnLists, offsets_of
-from bigrank.model.predicting import informed
+from bigrank.model.predicting import informed, such_as
 from bigrank.model.solving import Entries, Solved, solve_rows
 from bigrank.readers.arrow import from_numpy
 from bigrank.readers.storing import as_store
@@ -36,7 +36,8 @@ def fold_in(
         labels, cols = from_numpy(model.shape[0] + positions), np.arange(model.shape[1])
     else:
         labels = store.row_ids.take(positions)
-        cols = model.col_ids.lookup(store.col_ids.take(np.arange(store.shape[1])))
+        cols = model.col_ids.lookup(store.col_ids)
+    example = such_as(store.col_ids.take(np.arange(len(cols))), cols < 0)
     owners, cols, values = _read(store, cols)
     rows = model.row_ids.lookup(labels)
     keep = (rows < 0) | (np.bincount(owners, minlength=len(rows)) > 0)
@@ -50,7 +51,7 @@ def fold_in(
     row_ids = _extended(model.row_ids, labels.filter(from_numpy(rows < 0)))
     rows[rows < 0] = np.arange(model.shape[0], len(row_ids))
     usable = informed(cols, model.col_counts) >= 0
-    _tell_unknown(int((~usable).sum()), len(usable))
+    _tell_unknown(int((~usable).sum()), len(usable), example)
     # Under a prior for the columns, even those entries tell something about the row's bias.
     usable |= model.posterior is not None
     counts = np.bincount(owners[usable], minlength=len(rows))
@@ -97,8 +98,8 @@ def _refuse_fitted(labels: pa.Array) -> None:
         )
 
 
-def _tell_unknown(unknown: int, count: int) -> None:
-    message = f"{unknown:,} of {count:,} entries are in columns that the model does not know"
+def _tell_unknown(unknown: int, count: int, example: str) -> None:
+    message = f"{unknown:,} of {count:,} entries are in columns unknown to the model{example}"
     if unknown == count:
         raise InputError(f"{message}; are rows and columns swapped?")
     if 2 * unknown > count:

@@ -20,6 +20,13 @@ if TYPE_CHECKING:
 
     from bigrank.store import Ids, Store
 
+# The other attributes are for bigrank's own modules.
+_PUBLIC = """
+    U s V mean row_bias col_bias clip shape rank row_ids col_ids row_counts col_counts
+    method status iterations history settings details
+    predict evaluate to_dense recommend similar fold_in save
+"""
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Model:
@@ -94,6 +101,13 @@ class Model:
     @property
     def is_complex(self) -> bool:
         return any(map(np.iscomplexobj, (self.U, self.V, self.mean, self.row_bias, self.col_bias)))
+
+    def __dir__(self) -> list[str]:
+        return _PUBLIC.split()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A scratch store ends with its process; any other is found again by its path.
+        return {**self.__dict__, "store": None}
 
     def __repr__(self) -> str:
         error = self.details.get("train_rmse")

@@ -11,10 +11,13 @@ import numpy as np
 
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, warn
+from bigrank.store import Ids
 
 if TYPE_CHECKING:
     from bigrank.model.model import Model
     from bigrank.readers import Summary
+
+log = logging.getLogger("bigrank")
 
 # Numbers in one piece of gathered factors: small enough to stay in the processor's cache.
 _PIECE = 2**16
@@ -31,6 +34,15 @@ def pieces(count: int, width: int, size: int = _PIECE) -> Iterator[slice]:
 def informed(positions: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
     """Replace by -1 the lines that had no entries: the fit knows nothing about them either."""
     return positions if counts is None else np.where(counts[positions] > 0, positions, -1)
+
+
+def such_as(ids: Any, unknown: np.ndarray) -> str:
+    """Names the first unknown id, in which a user will see a stray total or another spelling."""
+    if not unknown.any():
+        return ""
+    first = ids[int(unknown.argmax())]
+    text = str(first.as_py() if hasattr(first, "as_py") else first)
+    return f" (such as {text[:40]!r})"
 
 
 def gather(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -79,6 +91,7 @@ class Matcher:
         self.model = model
         self.count = self.unknown_rows = self.unknown_cols = 0
         self._looks_swapped = False
+        self._row_example = self._col_example = ""
 
     def __call__(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
         model = self.model
@@ -89,6 +102,8 @@ class Matcher:
         self.count += len(i)
         self.unknown_rows += int((i < 0).sum())
         self.unknown_cols += int((j < 0).sum())
+        self._row_example = self._row_example or such_as(rows, i < 0)
+        self._col_example = self._col_example or such_as(cols, j < 0)
         return i, j
 
     def _fits_swapped(self, rows: Any, cols: Any, known: np.ndarray) -> bool:
@@ -98,33 +113,27 @@ class Matcher:
         j = self.model.col_ids.lookup(rows[:_SAMPLE])
         return bool(((i >= 0) & (j >= 0)).mean() > max(0.5, known[:_SAMPLE].mean()))
 
-    def unknown_text(self) -> str:
-        return (
-            f"of {self.count:,} pairs, {self.unknown_rows:,} have an unknown row and "
-            f"{self.unknown_cols:,} an unknown column"
-        )
-
-    def warn_if_mostly_unknown(self) -> bool:
-        if 2 * max(self.unknown_rows, self.unknown_cols) <= self.count:
-            return False
-        hint = (
-            "They match the other way round: are rows and columns swapped?"
-            if self._looks_swapped
-            else "Are these the ids that the model was fitted on?"
-        )
-        warn(f"most ids are unknown to the model: {self.unknown_text()}. {hint}")
-        return True
-
     def tell(self) -> None:
         """Warn if most ids were unknown, and leave a note if any were."""
-        if not self.warn_if_mostly_unknown() and self.unknown_rows + self.unknown_cols:
-            logging.getLogger("bigrank").info(
-                "Note: %s; they get the mean plus whichever bias is known.", self.unknown_text()
+        text = (
+            f"of {self.count:,} pairs, {self.unknown_rows:,} have an unknown row{self._row_example}"
+            f" and {self.unknown_cols:,} an unknown column{self._col_example}"
+        )
+        if 2 * max(self.unknown_rows, self.unknown_cols) > self.count:
+            hint = (
+                "They match the other way round: are rows and columns swapped?"
+                if self._looks_swapped
+                else "Are these the ids that the model was fitted on?"
             )
+            warn(f"most ids are unknown to the model: {text}. {hint}")
+        elif self.unknown_rows + self.unknown_cols:
+            log.info("Note: %s; they get the mean plus whichever bias is known.", text)
 
 
 def as_ids(ids: Any) -> np.ndarray:
     """One id or any collection of ids as an array. A list's items keep their own types."""
+    if isinstance(ids, Ids):
+        return ids.to_numpy()
     if hasattr(ids, "__array__"):
         return np.asarray(ids)
     if not isinstance(ids, str | bytes) and hasattr(ids, "__iter__"):
@@ -158,19 +167,22 @@ def matched_entries(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Stream `source` as (row positions, column positions, values)."""
     from bigrank.readers import ReadOptions, read
-    from bigrank.readers.storing import check_reading
+    from bigrank.readers.storing import check_reading, is_store
 
     check_reading(reading)
     entries = read(source, ReadOptions(**reading))
     for batch in entries:
         assert batch.values is not None
         yield *match(batch.rows, batch.cols), batch.values
-    tell_skipped(entries.summary)
+    if not is_store(source):
+        tell_read(entries.summary)
+    match.tell()
 
 
-def tell_skipped(summary: Summary) -> None:
-    for line in summary.lines():
-        logging.getLogger("bigrank").info(line)
+def tell_read(summary: Summary) -> None:
+    """Say how a file was understood, so that a wrong guess shows."""
+    if log.isEnabledFor(logging.INFO):
+        log.info("\n".join([summary.choices(), *summary.lines()]))
 
 
 def evaluate(model: Model, source: Any, reading: dict[str, Any]) -> dict[str, Any]:
@@ -180,7 +192,6 @@ def evaluate(model: Model, source: Any, reading: dict[str, Any]) -> dict[str, An
         errors = np.abs(values - values_at(model, rows, cols))
         norm = math.hypot(norm, _norm(errors))
         absolute += float(errors.sum())
-    match.warn_if_mostly_unknown()
     mae, span = absolute / match.count, _training_span(model)
     return {
         "rmse": norm / math.sqrt(match.count),

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import InputError, warn
-from bigrank.model.predicting import as_ids, gather, informed, pieces
+from bigrank.model.predicting import as_ids, gather, informed, pieces, such_as
 from bigrank.model.ranking import Search, check_count, thin_columns
 from bigrank.model.seen import Seen
 from bigrank.model.streaming import Tables, table_of
@@ -72,7 +72,7 @@ def _recommend(
     memory: str | int | None,
     client: Any,
 ) -> Tables:
-    _tell_unknown(int((rows < 0).sum()), len(rows))
+    _tell_unknown(labels, rows < 0)
     cols = informed(np.arange(model.shape[1]), model.col_counts)
     right = np.column_stack([gather(model.V, cols) * model.s, gather(model.col_bias, cols)])
     # Without column biases every column is the same to an unknown row; the average row can choose.
@@ -109,8 +109,12 @@ def _need_store(model: Model, rows: np.ndarray) -> bool:
     return model.row_counts is not None and len(rows) > 0
 
 
-def _tell_unknown(unknown: int, count: int) -> None:
-    message = f"{unknown:,} of {count:,} rows are unknown or empty, and get the overall best"
+def _tell_unknown(labels: pa.Array, which: np.ndarray) -> None:
+    unknown, count = int(which.sum()), len(which)
+    message = (
+        f"{unknown:,} of {count:,} rows are unknown or empty{such_as(labels, which)}, "
+        "and get the overall best"
+    )
     if unknown > 1 and 2 * unknown > count:
         warn(f"{message}. Are these the row ids that the model was fitted on?")
     elif unknown:

@@ -31,8 +31,8 @@ def read_rows(store: Store, starts: np.ndarray, lengths: np.ndarray) -> np.ndarr
 
 def _match_columns(model: Model, store: Store) -> np.ndarray:
     """The model's position for each column of a store with other content, if it is related."""
-    lines = store.row_ids.lookup(model.row_ids.take(np.arange(model.shape[0])))
-    cols = model.col_ids.lookup(store.col_ids.take(np.arange(store.shape[1])))
+    lines = store.row_ids.lookup(model.row_ids)
+    cols = model.col_ids.lookup(store.col_ids)
     shared_rows, shared_cols = int((lines >= 0).sum()), int((cols >= 0).sum())
     shared = (
         f"they have {shared_rows:,} of its {model.shape[0]:,} rows and "

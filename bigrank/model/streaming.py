@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from bigrank.model.predicting import Matcher, check_has_std, std_at, tell_skipped, values_at
+from bigrank.model.predicting import Matcher, check_has_std, std_at, tell_read, values_at
 from bigrank.readers import ReadOptions, read
 from bigrank.readers.arrow import from_numpy
+from bigrank.readers.storing import is_store
 
 if TYPE_CHECKING:
     from bigrank.model.model import Model
@@ -42,5 +43,6 @@ def predictions(model: Model, source: Any, std: bool, reading: dict[str, Any]) -
             for ids, known in ((batch.rows, model.row_ids), (batch.cols, model.col_ids))
         )
         yield table_of(row=row, col=col, **results)
-    tell_skipped(pairs.summary)
+    if not is_store(source):
+        tell_read(pairs.summary)
     match.tell()

@@ -49,10 +49,10 @@ def as_store(
     check_reading(reading, "duplicates")
     if is_store(source):
         source = _only(source)
-        source = source if isinstance(source, Store) else Store(source)
+        store = source if isinstance(source, Store) else _described(Store(source))
         if reading:
-            raise InputError(f"{source.path} is a store already, so {min(reading)} cannot apply")
-        return _described(source)
+            raise InputError(f"{store.path} is a store already, so {min(reading)} cannot apply")
+        return store
     with ExitStack() as stack:
         name = f"entries-{uuid.uuid4().hex[:12]}"
         if shared and beside:

@@ -64,6 +64,7 @@ def spectrum(model: Model) -> str | None:
         return None
     axes = _axes("component", "singular value")
     axes.bar(np.arange(1, model.rank + 1), model.s, color=_MODEL)
+    axes.set_xlim(0.4, model.rank + 0.6)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     _log_if_wide(axes, model.s)
     return _image(axes)

@@ -65,7 +65,6 @@ def measure(model: Model, baseline: Model | None, source: Any, reading: dict[str
             squares[line] += np.bincount(groups, errors**2, _GROUPS)
             absolute[line] += np.bincount(groups, errors, _GROUPS)
         sample = _sampled(sample, np.vstack([random.random(len(rows)), residuals.real]))
-    match.warn_if_mostly_unknown()
     return Errors(counts, squares, absolute, sample[1:], match.unknown_rows, match.unknown_cols)
 
 
@@ -76,8 +75,7 @@ def _places(model: Model, other: Model) -> tuple[np.ndarray, np.ndarray]:
         (model.col_ids, other.col_ids, other.col_counts),
     )
     rows, cols = (
-        np.append(informed(theirs.lookup(ours.take(np.arange(len(ours)))), counts), -1)
-        for ours, theirs, counts in sides
+        np.append(informed(theirs.lookup(ours), counts), -1) for ours, theirs, counts in sides
     )
     return rows, cols
 

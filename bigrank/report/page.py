@@ -41,7 +41,7 @@ def write_report(
         held_out = None if test is None else measure(fitted, baseline, test, reading)
         training = None if entries is None else measure(fitted, baseline, entries, {})
         missing = None
-        if entries is None and fitted.data:
+        if entries is None and "entries" in fitted.data:
             missing = f"training errors and the baseline need {missing_text(fitted)}."
             warn(missing)
         file.write(_render(fitted, training, held_out, missing).encode(errors="replace"))
@@ -95,6 +95,7 @@ def _number(value: Any) -> str:
 def _data_facts(model: Model) -> dict[str, Any]:
     (m, n), data = model.shape, model.data
     facts: dict[str, Any] = {"Rows": m, "Columns": n, "Entries": data.get("entries")}
+    facts |= {"Measurements": data.get("measurements"), "Operator": data.get("operator")}
     if model.row_counts is not None:
         facts["Observed"] = f"{100 * model.row_counts.sum() / (m * n):.3g}%"
     if data.get("min") is not None and not model.is_complex:

@@ -110,6 +110,29 @@ def test_recommend_and_similar(model, tmp_path):
     pd.testing.assert_frame_equal(found, model.similar([4, 9], 2).to_pandas())
 
 
+def test_a_file_of_ids_takes_the_options_for_reading(tmp_path):
+    ids = Ids(["\u042f", "\u0416", "x"])
+    random_model(3, 3, 2, row_ids=ids, col_ids=ids).save("r.zarr")
+    (tmp_path / "ids.txt").write_text("\u0416\n\u042f\n", "cp1251")
+    for command, flag in (("recommend", "--rows"), ("similar", "--cols")):
+        found = frame(run(command, "r.zarr", flag, "ids.txt", "--encoding", "cp1251", "--top", 1))
+        assert list(found.iloc[:, 0]) == ["\u0416", "\u042f"]
+
+
+def test_notes_name_the_columns_read_and_an_unknown_id(caplog, tmp_path):
+    (tmp_path / "new.csv").write_text("user,item,rating\nann,4,1\nann,1,2\nann,99,2\n")
+    caplog.set_level("INFO", "bigrank")
+    for command in (
+        ["evaluate", "m.zarr", "pairs.csv"],
+        ["predict", "m.zarr", "pairs.csv"],
+        ["fold-in", "m.zarr", "new.csv", "-o", "n.zarr"],
+    ):
+        caplog.clear()
+        run(*command)
+        assert "rows from 'user', columns from 'item'" in caplog.text
+        assert "(such as '99')" in caplog.text
+
+
 def test_fold_in_may_replace_its_own_input(model, tmp_path):
     (tmp_path / "new.csv").write_text("user,item,rating\nann,4,1\nann,1,2\n")
     result = run("fold-in", "m.zarr", "new.csv", "-o", "m.zarr", "--force", "--json")

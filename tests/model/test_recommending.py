@@ -1,3 +1,5 @@
+import gc
+import pickle
 import shutil
 from dataclasses import replace
 
@@ -134,6 +136,17 @@ def test_a_moved_model_says_what_it_needs(tmp_path):
     assert model.recommend(store=observed) == expected
 
 
+def test_a_pickled_model_outlives_its_scratch_store():
+    model = bigrank.fit(ratings()[1], rank=2)
+    expected, data = model.predict(model.row_ids, 3), pickle.dumps(model)
+    del model
+    gc.collect()
+    model = pickle.loads(data)
+    np.testing.assert_array_equal(model.predict(range(120), 3), expected)
+    with pytest.raises(InputError, match="--store"):
+        model.recommend(0)
+
+
 def test_another_store_in_the_old_place_is_not_used(tmp_path):
     model = on_store(tmp_path / "s", ratings()[1])
     ingest(ratings(seed=1)[1], tmp_path / "s", force=True)
@@ -161,7 +174,14 @@ def test_other_entries_are_matched_by_id(tmp_path):
 
 
 def test_bad_requests(fitted):
-    for options in ({"top": 0}, {"top": 2.5}, {"min_count": -1}, {"min_count": 10**6}):
+    for options in (
+        {"top": 0},
+        {"top": 2.5},
+        {"min_count": -1},
+        {"min_count": 10**6},
+        {"n": 5},
+        {"missing": 99},
+    ):
         with pytest.raises(InputError):
             fitted[0].recommend(**options)
     with pytest.raises(InputError, match="complex"):
