@@ -4,14 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from bigrank.errors import InputError
+from bigrank.errors import InputError, warn
 from bigrank.fitting.result import asked, make_model, warn_if_not_unique
 from bigrank.fitting.settings import check_rank, make_settings
+from bigrank.linalg import Factored
 from bigrank.model import Model
 from bigrank.operators.given import as_operator
 from bigrank.operators.linear import numbers
 from bigrank.operators.measured import Measured
 from bigrank.solvers import solver_class
+from bigrank.solvers.base import Settings
 from bigrank.solvers.constant import Constant
 from bigrank.solvers.loop import Run, Watcher, iterate
 from bigrank.store import Ids
@@ -61,24 +63,43 @@ def recover(
     data = Measured.of(operator, numbers("b", b, (operator.count,)))
     if not 0 < data.unit < float("inf"):
         raise InputError("A is zero, or its size is beyond double precision")
-    scaled = replace(settings, reg=settings.reg and settings.reg / data.unit)
+    model = _solve(data, settings, _Units(data.unit, progress))
+    _warn_if_ambiguous(model, data)
+    return model
+
+
+def _solve(data: Measured, settings: Settings, watcher: "_Units") -> Model:
+    # A penalty has the units of A*(b). svt's `reg` is a threshold, which has those of X.
+    factor = data.unit if settings.method == "svt" else 1 / data.unit
+    scaled = replace(settings, reg=settings.reg and settings.reg * factor)
     kind = solver_class(settings.method)
     kind.check(data, scaled)
     solver = (kind if data.energy else Constant)(data, scaled)
-    watcher = _Units(data.unit, progress)
+    if data.energy and not data.residual(solver.zero()).dot(solver.sketch(1)).any():
+        raise InputError("no matrix gives any part of b: its values all lie outside A's range")
     run = iterate(solver, lambda: Run(solver.start()), watcher)
     row_ids, col_ids = map(Ids.positions, data.shape)
-    described = {"measurements": data.count, "operator": type(operator).__name__}
+    described = {"measurements": data.count, "operator": type(data.operator).__name__}
     model = make_model(solver, run, 0.0, row_ids=row_ids, col_ids=col_ids, data=described)
-    model = replace(
+    return replace(
         model,
         s=model.s / data.unit,
         settings=asked(settings),
         history=[watcher.restored(entry) for entry in model.history],
         details=watcher.restored(model.details),
     )
-    warn_if_not_unique(model, data.count)
-    return model
+
+
+def _warn_if_ambiguous(model: Model, data: Measured) -> None:
+    """Enough measurements may still repeat one another, or miss a part of the matrix."""
+    rank = model.settings["rank"] or model.rank
+    if data.count < rank * (sum(data.shape) - rank):
+        warn_if_not_unique(model, data.count)
+    elif unseen := data.unseen_directions(Factored(model.U, model.s, model.V)):
+        warn(
+            f"the answer is not unique: at rank {model.rank} it can move in {unseen:,} "
+            "directions that no measurement sees"
+        )
 
 
 @dataclass
@@ -89,7 +110,8 @@ class _Units(Watcher):
     progress: Callable[[dict[str, Any]], None] | None
 
     def restored(self, notes: dict[str, Any]) -> dict[str, Any]:
-        return {**notes, "reg": notes["reg"] * self.unit} if "reg" in notes else dict(notes)
+        factors = {"reg": self.unit, "tau": 1 / self.unit}
+        return notes | {name: notes[name] * factors[name] for name in factors.keys() & notes}
 
     def stepped(self, run: Run) -> None:
         if self.progress:

@@ -48,9 +48,14 @@ class Ensemble(Random):
     ) -> None:
         super().__init__(shape, count, seed=seed, dtype=dtype)
         self._budget = memory_budget(memory) // (2 if memory is None else 1)
-        self._rows = row_blocks(self.count, max(1, BLOCK // self._size))
+        self._rows = row_blocks(self.count, max(1, BLOCK // self._width))
         self._kept: dict[int, np.ndarray] = {}
         self._check()
+
+    @property
+    def _width(self) -> int:
+        """The numbers drawn for each measurement."""
+        return self._size
 
     def _check(self) -> None:
         """Refuse sizes that the ensemble cannot have."""
@@ -63,7 +68,7 @@ class Ensemble(Random):
         parts = self.dtype.itemsize // 8
         for number, rows in enumerate(self._rows[:stop]):
             if (block := self._kept.get(number)) is None:
-                size = rows.stop - rows.start, parts * self._size
+                size = rows.stop - rows.start, parts * self._width
                 block = self._draw(self._generator(number), size).view(self.dtype)
                 block /= np.sqrt(parts * self.count)
                 if rows.stop * block[0].nbytes <= self._budget:

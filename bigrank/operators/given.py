@@ -76,7 +76,7 @@ class Products(_Given):
 
     def __init__(self, A: Any, shape: tuple[int, int]) -> None:
         super().__init__(A, shape)
-        x, y = (gaussian(size, 1, self.dtype, 0, size, 1) for size in (self._size, self.count))
+        x, y = np.split(gaussian(self._size + self.count, 1, self.dtype, 0), [self._size])
         try:
             image, back = self._forward(x), self._backward(y)
         except (NotImplementedError, AttributeError) as error:

@@ -55,7 +55,7 @@ class Operator:
             vectors = vectors.reshape(side, -1)
             if side < self.count:
                 return self._adjoint(self._apply(vectors)) / self._gain
-            return np.column_stack([self._remeasure(y) for y in vectors.T]) / self._gain
+            return self._apply(self._adjoint(vectors)) / self._gain
 
         if not self._gain:
             return 0.0
@@ -117,10 +117,6 @@ class Operator:
     def _spread(self, y: np.ndarray) -> Implicit:
         """A*(y)"""
         return _Dense(self._adjoint(y[:, None]).reshape(self.shape))
-
-    def _remeasure(self, y: np.ndarray) -> np.ndarray:
-        """A(A*(y))"""
-        return self._apply(self._adjoint(y[:, None]))[:, 0]
 
     def _atoms(self, U: np.ndarray, V: np.ndarray) -> np.ndarray:
         """The p x r array whose column k is A(u_k v_k^H)."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, get_lapack_funcs
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bigrank.linalg import Factored, Implicit
@@ -80,14 +80,40 @@ class Measured:
         return self.operator._matrix() / self.unit, self.b
 
     def solve(self, axis: int, other: np.ndarray, penalty: float) -> np.ndarray:
-        unknowns = self.shape[axis] * other.shape[1]
-        if 0 < unknowns <= min(_DIRECT_UNKNOWNS, _DIRECT_SIZE // self.count):
+        if self._is_small(self.shape[axis] * other.shape[1]):
             # X = L R^H is linear in L, and in the conjugate of R.
             Z = self.operator._design(axis, (other if axis else other.conj()) / self.unit)
             if Z is not None:
                 solved = _ridge(Z, self.b, penalty).reshape(self.shape[axis], -1)
                 return solved.conj() if axis else solved
         return self._iterate(axis, other, penalty)
+
+    def unseen_directions(self, X: Factored) -> int:
+        """How many directions along the matrices of the SVD X's rank leave A(X) as it is.
+
+        It is 0 for a problem too large to tell.
+        """
+        unknowns = sum(self.shape) * X.rank
+        if not self._is_small(unknowns):
+            return 0
+        J = np.hstack([self._tangents(0, X.V.conj()), self._tangents(1, X.U)]) / self.unit
+        gram = J.conj().T @ J
+        pivoted_cholesky = get_lapack_funcs("pstrf", [gram])
+        seen = pivoted_cholesky(gram, tol=1e-12 * gram.diagonal().real.max())[2]
+        return max(0, unknowns - X.rank**2 - seen)
+
+    def _tangents(self, axis: int, other: np.ndarray) -> np.ndarray:
+        if (Z := self.operator._design(axis, other)) is not None:
+            return Z
+        columns = []
+        for line in range(self.shape[axis]):
+            own = np.zeros((self.shape[axis], other.shape[1]))
+            own[line] = 1
+            columns.append(self.operator._atoms(*((other, own) if axis else (own, other.conj()))))
+        return np.hstack(columns)
+
+    def _is_small(self, unknowns: int) -> bool:
+        return 0 < unknowns <= min(_DIRECT_UNKNOWNS, _DIRECT_SIZE // self.count)
 
     def _iterate(self, axis: int, other: np.ndarray, penalty: float) -> np.ndarray:
         """Conjugate gradients, preconditioned by the system that an isometry would have."""

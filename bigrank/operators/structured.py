@@ -1,5 +1,7 @@
 """Random operators whose structure spares them a p x mn matrix."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -7,62 +9,74 @@ import numpy as np
 from scipy import fft
 
 from bigrank.linalg import Factored
-from bigrank.linalg.qr import row_blocks
-from bigrank.operators.ensembles import Random
-from bigrank.operators.linear import BLOCK
+from bigrank.operators.ensembles import Gaussian, Random
 
 
-class RankOne(Random):
+class RankOne(Gaussian):
     """Factored measurements u_i^H X v_i / sqrt(count), with standard Gaussian u_i and v_i.
 
-    It holds count x (m + n) numbers, and a low-rank X is never formed.
+    A measurement takes m + n numbers, not m n, and costs O((m + n) r) on a factored X.
     """
 
-    @cached_property
-    def _vectors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The u_i and the v_i, as rows."""
-        parts = self.dtype.itemsize // 8
-        u, v = (
-            self._generator(side).standard_normal((self.count, parts * length)).view(self.dtype)
-            for side, length in enumerate(self.shape)
-        )
-        u /= parts * np.sqrt(self.count)
-        return u, v
+    @property
+    def _width(self) -> int:
+        return sum(self.shape)
+
+    def _pairs(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Each block's conjugate u_i and its v_i, as rows. Both come over sqrt(count)."""
+        for rows, block in self._blocks():
+            yield rows, block[:, : self.shape[0]], block[:, self.shape[0] :]
 
     def _forward(self, columns: np.ndarray) -> np.ndarray:
-        u, v = self._vectors
-        images = (u.conj() @ column.reshape(self.shape) for column in columns.T)
-        return np.column_stack([np.einsum("ij,ij->i", image, v) for image in images])
+        out = np.empty((self.count, columns.shape[1]), self.dtype)
+        for rows, u, v in self._pairs():
+            for k, column in enumerate(columns.T):
+                out[rows, k] = np.einsum("ij,ij->i", u @ column.reshape(self.shape), v)
+        return out * self.count**0.5
 
     def _backward(self, columns: np.ndarray) -> np.ndarray:
-        return np.column_stack([self._spread(y).to_dense().ravel() for y in columns.T])
+        return np.column_stack(
+            [self._spread(y).total(Factored.to_dense).ravel() for y in columns.T]
+        )
 
     def _measure(self, X: Factored) -> np.ndarray:
         return self._atoms(X.U, X.V) @ X.s
 
-    def _spread(self, y: np.ndarray) -> Factored:
-        u, v = self._vectors
-        return Factored(u.T, y, v.T)
-
-    def _remeasure(self, y: np.ndarray) -> np.ndarray:
-        (u, v), total = self._vectors, np.zeros(self.count, np.result_type(y, self.dtype))
-        for rows in row_blocks(self.shape[0], max(1, BLOCK // self.count)):
-            image = v @ ((u[:, rows].T * y) @ v.conj()).T
-            total += np.einsum("ij,ij->i", image, u[:, rows].conj())
-        return total
+    def _spread(self, y: np.ndarray) -> "_Outer":
+        return _Outer(self, y * self.count**0.5)
 
     def _atoms(self, U: np.ndarray, V: np.ndarray) -> np.ndarray:
-        u, v = self._vectors
-        return (u @ U.conj()).conj() * (v @ V.conj())
+        return np.vstack([(u @ U) * (v @ V.conj()) for _, u, v in self._pairs()]) * self.count**0.5
 
     def _design(self, axis: int, other: np.ndarray) -> np.ndarray:
-        sides = self._vectors[0].conj(), self._vectors[1]
-        return (sides[axis][:, :, None] * (sides[1 - axis] @ other)[:, None]).reshape(
-            self.count, -1
-        )
+        sides = ((v, u) if axis else (u, v) for _, u, v in self._pairs())
+        parts = [own[:, :, None] * (far @ other)[:, None] for own, far in sides]
+        return np.vstack(parts).reshape(self.count, -1) * self.count**0.5
 
     def _matrix(self) -> np.ndarray:
         return self._design(0, np.eye(self.shape[1]))
+
+
+@dataclass(frozen=True)
+class _Outer:
+    """The sum of y_i u_i v_i^H, block by block."""
+
+    operator: RankOne
+    y: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
+
+    def total(self, function: Any) -> Any:
+        pairs = self.operator._pairs()
+        return sum(function(Factored(u.conj().T, self.y[rows], v.T)) for rows, u, v in pairs)
+
+    def dot(self, W: np.ndarray) -> np.ndarray:
+        return self.total(lambda part: part.dot(W))
+
+    def rdot(self, Z: np.ndarray) -> np.ndarray:
+        return self.total(lambda part: part.rdot(Z))
 
 
 class Fourier(Random):
