@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from distributed import Client
 from handmade import assert_lists, brute_force, dense, on_store, random_model, ratings
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bigrank
 from bigrank import BigrankWarning, InputError
-from bigrank.engine import connect
 from bigrank.model import load, ranking
 from bigrank.readers import ingest
 from bigrank.store import Ids
@@ -82,7 +82,10 @@ def test_many_waves_and_tasks_on_threads_and_on_a_cluster(fitted, monkeypatch):
     monkeypatch.setattr(ranking, "_WAVE_BYTES", 2**20)
     monkeypatch.setattr(ranking, "_TASK_SCORES", 1)
     assert_lists(model.recommend(), expected_for(model, seen, 10))
-    with connect(workers=2) as client:
+    # Workers in this process start at once, and over TCP their jobs are still serialised.
+    with Client(
+        n_workers=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    ) as client:
         assert_lists(model.recommend(client=client), expected_for(model, seen, 10))
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 1
 
