@@ -22,6 +22,11 @@ def low_rank(m, n, rank, entries, seed=0, noise=0.0, dtype=float):
     return truth, observed
 
 
+def known(observed):
+    """With zero in the missing cells. `nan_to_num` would keep their imaginary parts."""
+    return np.where(np.isnan(observed), 0, observed)
+
+
 def relative_error(model, truth):
     return float(np.linalg.norm(model.to_dense() - truth) / np.linalg.norm(truth))
 

@@ -17,7 +17,7 @@ from bigrank.solvers.early import EarlyState, EarlyStopping
 _POWER_STEPS = 2
 # On noisy data the rank goes up when a step takes less than this share off the squared error.
 _SLOW = 0.1
-# A run at one rank has stalled when all its later steps would take off less than this share.
+# A run at one rank has stalled when a step, and all later ones together, take off less than this.
 _STALL = 0.01
 
 
@@ -140,4 +140,5 @@ def _stalled(old: AdmiraState, new: AdmiraState) -> bool:
         return True
     # The sum of the gains from this one on, if they keep shrinking as they just did.
     ratio = new.gained / old.gained if old.gained else 1.0
-    return new.gained < _STALL * (1 - min(ratio, 0.99)) * new.error
+    small = _STALL * new.error
+    return old.gained < small and new.gained < small * (1 - min(ratio, 0.99))

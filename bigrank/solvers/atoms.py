@@ -9,7 +9,7 @@ from bigrank.linalg import Factored
 from bigrank.operators.measurements import Measurements
 
 # From this many atoms, the passes of conjugate gradients cost less than one for the Gram matrix.
-_CG_ATOMS = 100
+_CG_ATOMS = 48
 _CG_TOLERANCE = 1e-3
 _CG_STEPS = 50
 

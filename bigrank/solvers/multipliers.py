@@ -23,6 +23,8 @@ _PERIOD = 5
 _BALANCE = (0.1, 2.0)
 # It has stalled if the rank holds it back, and in this many steps the squared error has not halved.
 _PATIENCE = 100
+# It then ends with a least-squares fit, whose penalty is halved this often.
+_STAGES = 12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -65,7 +67,7 @@ class Multipliers(EarlyStopping[MultipliersState]):
 
     def step(self, state: MultipliersState) -> MultipliersState:
         shifted = self.data.mixed(1.0, state.vector, state.share * state.penalty)
-        X = self._swept(shifted, state, _SWEEPS)
+        X = self._swept(shifted, state)
         new = replace(state, X=X, error=self.data.error(X), steps=state.steps + 1)
         new = replace(new, vector=shifted.misfit(X), share=1 / state.penalty)
         return self._tested(new, X.distance(state.X) * self.data.gain**0.5)
@@ -96,13 +98,13 @@ class Multipliers(EarlyStopping[MultipliersState]):
         bound = (plus - minus) / (4 * t) / certificate
         return {**notes, "duality_gap": 1 - bound / float(X.s.sum())}
 
-    def _swept(self, data: Measurements, state: MultipliersState, sweeps: int) -> Factored:
+    def _swept(self, data: Measurements, state: MultipliersState) -> Factored:
         rank = self.solution(state).X.rank if state.steps else state.X.rank
         width = min(state.most, rank + rank // 4 + _SPARE)
         X = state.X.truncate(width)
         fresh = self.sketch(width - X.rank, state.steps) / len(X.V) ** 0.5
         V, s = np.hstack([X.V, fresh]), np.pad(X.s, (0, width - X.rank))
-        for _ in range(sweeps):
+        for _ in range(_SWEEPS):
             left = data.solve(ROWS, V * np.sqrt(np.maximum(s, _floor(state))), state.penalty)
             X = Factored.product(left, data.solve(COLS, left, state.penalty)).svd()
             V, s = X.V, X.s
@@ -117,15 +119,20 @@ class Multipliers(EarlyStopping[MultipliersState]):
             state = replace(state, mark=(state.error, state.steps))
         capped = self.solution(state).X.rank == state.most < min(self.data.shape)
         if capped and state.steps - state.mark[1] >= _PATIENCE:
-            # Multipliers of constraints that cannot be met only pull X away from the best fit.
-            X = self._swept(self.data, state, 10 * _SWEEPS)
-            return replace(state, X=X, error=self.data.error(X), status=Status.STALLED)
+            return replace(self._least_squares(state), status=Status.STALLED)
         if state.steps % _PERIOD:
             return state
         low, high = (moved * ratio for ratio in _BALANCE)
         factor = 0.5 if state.error**0.5 > high else 2.0 if state.error**0.5 < low else 1.0
         penalty = min(max(factor * state.penalty, tol * state.first), state.first)
         return replace(state, penalty=penalty)
+
+    def _least_squares(self, state: MultipliersState) -> MultipliersState:
+        """A fit without multipliers: those of constraints that cannot be met only lead X astray."""
+        state = replace(state, X=self.leading(self.zero(), state.most, 1), penalty=state.first)
+        for _ in range(_STAGES):
+            state = replace(state, X=self._swept(self.data, state), penalty=state.penalty / 2)
+        return replace(state, error=self.data.error(state.X), share=0.0)
 
 
 def _floor(state: MultipliersState) -> float:

@@ -81,7 +81,7 @@ def mean(trials: int, method: str, n: int, rank: int, count: int, noise: float =
 
 def affordable(count: int, rank: int, steps: int, quick: bool) -> int:
     """The paper's 20 trials, or as few as 3 where the paper's steps imply much work."""
-    return 1 if quick else int(np.clip(2.4e8 / (count * steps * (rank + 4)), 3, 20))
+    return 1 if quick else int(np.clip(2e8 / (count * steps * (rank + 4)), 3, 20))
 
 
 def compared(paper: Sequence[float], ours: Result, success: float = SUCCESS_DB) -> list[str]:
