@@ -25,6 +25,8 @@ _TRIAL = 5
 _FIRST_RANK = 20
 # Levels of a component's strength: the share of its prior variance that the data explains.
 _ALIVE, _USEFUL, _STRONG = 1e-3, 0.1, 0.25
+# A component that fits the largest singular value of pure noise lingers at a strength of up to 0.5.
+_NOISE_LEVEL = 0.6
 
 
 class Bayes(Solver[BayesState]):
@@ -153,7 +155,8 @@ class Bayes(Solver[BayesState]):
         u, v = rows.prior_mean, cols.prior_mean
         mean = float(u[-1] + v[-1] + u[:-1] @ v[:-1])
         posterior = Posterior(0.0, 1.0, state.noise, rows, cols)
-        return Solution(Factored.product(left, right).svd(), mean, (row_bias, col_bias), posterior)
+        biases = None if self.settings.exact else (row_bias, col_bias)
+        return Solution(Factored.product(left, right).svd(), mean, biases, posterior)
 
     def notes(self, state: BayesState) -> dict[str, Any]:
         return {
@@ -166,6 +169,7 @@ class Bayes(Solver[BayesState]):
 def _spurious(strength: np.ndarray, before: np.ndarray) -> np.ndarray:
     """Fading components that a wide gap parts from well-known ones. Alone, they die slowly."""
     ordered = np.sort(strength)[::-1]
-    gaps = (ordered[:-1] > 0.5) & (ordered[:-1] > 3 * ordered[1:])
+    odds = ordered / np.maximum(1 - ordered, 1e-12)
+    gaps = (odds[:-1] > np.maximum(1, 5 * odds[1:])) & (ordered[1:] < _NOISE_LEVEL)
     below = (strength > _ALIVE) & (strength <= ordered[1:][gaps].max(initial=0))
     return below & (strength < before)[below].all()

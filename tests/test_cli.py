@@ -1,0 +1,116 @@
+"""`fit` and `demo`, as the processes that users run."""
+
+import contextlib
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from problems import low_rank, store_of
+
+import bigrank
+from bigrank.cli import COMMANDS
+from bigrank.cli.fit import default_output
+
+
+@pytest.fixture
+def ratings_csv(tmp_path):
+    _, observed = low_rank(40, 30, 2, 900, noise=0.1)
+    lines = [f"u{i},{j},{observed[i, j]:.3f}" for i, j in np.argwhere(~np.isnan(observed))]
+    (tmp_path / "ratings.csv").write_text("\n".join(["user,item,rating", *lines]))
+
+
+def test_help_imports_nothing_heavy():
+    script = f"""
+import sys
+from bigrank.cli import cli
+for command in {[[], *([name] for name in COMMANDS)]}:
+    cli([*command, "--help"], standalone_mode=False)
+assert not {{"dask", "numba", "numpy", "pyarrow", "zarr"}} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL)
+
+
+def test_demo(cli, tmp_path):
+    result = json.loads(cli("demo", "--json").stdout)
+    assert result["rmse"] < 0.9 * result["biases_rmse"]
+    assert not os.listdir(tmp_path)
+
+
+def test_from_a_csv_to_predictions(cli, tmp_path, ratings_csv):
+    done = cli("fit", "ratings.csv", "--rank", 2)
+    assert "step 1: rank 2" in done.stderr and "\x1b" not in done.stderr
+    for part in ("Read 900 entries", "converged", "RMSE", "ratings.model.zarr"):
+        assert part in done.stdout
+    assert (
+        json.loads(cli("evaluate", "ratings.model.zarr", "ratings.csv", "--json").stdout)["rmse"]
+        < 0.11
+    )
+    assert cli("recommend", "ratings.model.zarr", "--top", 1).stdout.count("\n") == 41
+    assert "already exists" in cli("fit", "ratings.csv", code=2).stderr
+    result = json.loads(cli("fit", "ratings.csv", "--force", "--json").stdout)
+    assert result.keys() >= {"status", "iterations", "rank", "train_rmse", "seconds"}
+    assert (result["status"], result["rank"]) == ("converged", 2)
+    assert sorted(os.listdir(tmp_path)) == ["ratings.csv", "ratings.model.zarr"]
+
+
+def test_a_terminal_gets_a_bar(tmp_path, ratings_csv):
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "bigrank", "fit", "ratings.csv", "--rank", "2"]
+    environment = {**os.environ, "TERM": "xterm", "COLUMNS": "120"}
+    process = subprocess.Popen(command, cwd=tmp_path, stderr=theirs, env=environment)
+    os.close(theirs)
+    shown = b""
+    with open(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
+        while text := terminal.read(4096):
+            shown += text
+    assert process.wait() == 0
+    assert "━".encode() in shown and b"train RMSE" in shown
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (None, [], "bad.csv"),
+        ("", [], "empty"),
+        ("1,1,3\n1,2,4\n2,1,5\n2,2,good\n", [], "good"),
+        ("1,1,3\n1,2,4\n2,1,5\n", ["--rank", 3], "above the size"),
+    ],
+)
+def test_bad_input_leaves_nothing(cli, tmp_path, content, options, message):
+    if content is not None:
+        (tmp_path / "bad.csv").write_text(content)
+    error = cli("fit", "bad.csv", *options, code=2).stderr.splitlines()[-1]
+    assert error.startswith("error: ") and message in error
+    assert set(os.listdir(tmp_path)) <= {"bad.csv"}
+
+
+def test_a_damaged_store_is_named(cli, tmp_path):
+    store_of(low_rank(40, 30, 2, 900)[1], tmp_path / "r.zarr", block_size=200)
+    chunk = sorted((tmp_path / "r.zarr").glob("*/values/c/2"))[0]
+    chunk.unlink()
+    assert str(chunk) in cli("fit", "r.zarr", "--rank", 2, code=2).stderr
+    assert os.listdir(tmp_path) == ["r.zarr"]
+
+
+def test_force_never_replaces_the_store(cli, tmp_path):
+    store_of(low_rank(40, 30, 2, 900)[1], tmp_path / "r.zarr")
+    cli("fit", "r.zarr", "-o", "r.zarr", "--force", code=2)
+    assert bigrank.open(tmp_path / "r.zarr").entries == 900
+
+
+@pytest.mark.parametrize(
+    ("source", "output"),
+    [
+        ("ratings.zarr/", "ratings.model.zarr"),
+        ("data.v2/ratings.csv.gz", "data.v2/ratings.model.zarr"),
+        ("ml-1.5", "ml-1.5.model.zarr"),
+        ("s3://bucket/r.zarr", "s3://bucket/r.model.zarr"),
+        ("https://example.org/r.parquet", "r.model.zarr"),
+    ],
+)
+def test_default_output(source, output):
+    assert default_output((source,)) == output
