@@ -21,8 +21,14 @@ _MEMORY = 10
 _STAGE_TOL = 0.02
 # With sampled columns, a stage ends when a round of steps leaves this share of the squared error.
 _ROUND, _FLAT = 50, 0.9
-# The sizes at which a component comes in and goes out: see `_ranked`.
-_ENTER, _LEAVE = 0.5, 0.25
+# The sizes at which a component comes in and goes out, as multiples of `_bar`,
+# and the most that the bar can be, as a multiple of mu.
+_ENTER, _LEAVE = 1.0, 1.5
+_HIGHEST = 300
+# A search for the rank lowers mu by this factor. In mid-stage it looks once in so many steps, for
+# components that are well over the bar.
+_SEARCH_FACTOR = 0.5
+_LOOK, _PLAIN = 5, 1.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,9 +62,16 @@ class Fpca(Shrinkage[FpcaState]):
                 "use --exact with no --reg, or --svd subspace"
             )
 
+    @property
+    def searching(self) -> bool:
+        return self.interpolating and self.settings.rank is None
+
+    @property
+    def factor(self) -> float:
+        return _SEARCH_FACTOR if self.searching else super().factor
+
     def at(self, X: Factored, mu: float, floor: float, most: int) -> FpcaState:
-        searching = self.interpolating and self.settings.rank is None
-        rank, tau = max(1, X.rank) if searching else most, 1 / self.data.lipschitz
+        rank, tau = max(1, X.rank) if self.searching else most, 1 / self.data.lipschitz
         error = self.data.error(X)
         return FpcaState(
             X=X, error=error, mu=mu, floor=floor, most=most, basis=X.V, rank=rank, tau=tau
@@ -118,32 +131,43 @@ class Fpca(Shrinkage[FpcaState]):
             return replace(state, status=Status.CONVERGED)
         last = state.mu <= state.floor
         if not still and (state.stage_steps < STAGE_STEPS or (last and self.reg)):
-            return state
+            calm = state.stage_steps % _LOOK == 0 and state.recent[-1] == min(state.recent)
+            return self._grown(state, beyond, _PLAIN) if calm and self.interpolating else state
         state = replace(state, settled=True)
         if self.interpolating:
-            state = self._ranked(state, beyond)
-            hopeless = state.settled and (last or state.mu < 1e-6 * state.error**0.5)
+            state = self._grown(state, beyond, _ENTER)
+            state = self._pruned(state) if state.settled else state
+            spent = state.mu < 1e-3 * (state.error * self.data.gain) ** 0.5
+            hopeless = state.settled and (last or (spent and state.rank == state.most))
             return replace(state, status=Status.STALLED if hopeless else None)
         ended = Status.CONVERGED if still else Status.STALLED
         return replace(state, status=ended if last else None)
 
-    def _ranked(self, state: FpcaState, beyond: np.ndarray) -> FpcaState:
-        """After a stage, add the components that stand out of the residual, or drop small ones.
+    def _bar(self, state: FpcaState) -> float:
+        """The singular value of the residual that parts missing components from the rest.
 
-        What the penalty leaves in the residual falls as mu does, and a missing component stays. So
-        the bar is the geometric mean of mu and the top singular value, which parts the two in the
-        end at any condition number. The paper's bar, a hundredth of the top, cannot.
+        What the penalty leaves in the residual falls as mu does, and a missing component stays. The
+        geometric mean of mu and the top singular value comes between the two at any condition
+        number. The paper's bar, a hundredth of the top, does not.
         """
-        s = state.X.s * self.data.gain
-        bar = (state.mu * max(state.mu, *s[:1], 0.0)) ** 0.5
+        top = max(state.mu, float(state.X.s.max(initial=0.0)) * self.data.gain)
+        return min((state.mu * top) ** 0.5, _HIGHEST * state.mu)
+
+    def _grown(self, state: FpcaState, beyond: np.ndarray, height: float) -> FpcaState:
+        """With room for the components above `height` bars. Those of one size come together."""
         room = beyond[: state.most - state.rank]
-        if len(room) and room[0] > max(_ENTER * bar, state.mu):
-            # Singular values of one size come in together.
-            rank = state.rank + int(np.count_nonzero(room > max(_ENTER * bar, 0.8 * room[0])))
-            return replace(state.next_stage(1.0), rank=rank, recent=())
-        rank = max(1, int(np.count_nonzero(s > _LEAVE * bar)))
-        X = state.X.truncate(rank)
-        return replace(state, X=X, error=self.data.error(X), rank=rank)
+        more = np.count_nonzero(room > max(height * self._bar(state), 0.8 * room[:1].sum()))
+        if not more:
+            return state
+        return replace(state.next_stage(1.0), rank=state.rank + int(more), recent=())
+
+    def _pruned(self, state: FpcaState) -> FpcaState:
+        """Without the components under the bar, once that is low enough to tell."""
+        least = _LEAVE * self._bar(state) / self.data.gain
+        if least > state.X.s[:1].sum() / 4:
+            return state
+        X = state.X.truncate(int(np.count_nonzero(state.X.s > least)))
+        return replace(state, X=X, error=self.data.error(X), rank=X.rank)
 
 
 def sample_columns(Y: Implicit, count: int, dtype: np.dtype, *seed: int) -> Factored:
