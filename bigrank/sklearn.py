@@ -5,8 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bigrank.completing.entries import scratch_path, store_rows
-from bigrank.completing.filler import Request, fit_filler
+from bigrank.completing.filler import Request, fit_rows
 from bigrank.errors import warn
 from bigrank.model.predicting import pieces
 
@@ -68,9 +67,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if self.rank is not None:
             # A fold of a cross-validation may have fewer rows than the rank.
             request = replace(request, rank=min(self.rank, *X.shape))
-        with scratch_path(True) as path:
-            store = store_rows((X[piece] for piece in pieces(*X.shape)), path, "X", None)
-            self._filler = fit_filler(store, request)
+        self._filler = fit_rows((X[piece] for piece in pieces(*X.shape)), "X", request)
         if empty := np.flatnonzero(np.isnan(self._filler.bounds[0])).tolist():
             warn(f"the columns {empty} have no values, so their gaps are filled with 0")
         summary = self._filler.summary

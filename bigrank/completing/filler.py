@@ -1,12 +1,12 @@
 """What is learned from a table's observed cells, and fills the gaps of any rows like its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bigrank.completing.entries import Memory, scratch_path
+from bigrank.completing.entries import Memory, scratch_path, store_rows
 from bigrank.engine import Engine
 from bigrank.errors import InputError, warn
 from bigrank.fitting.completion import fit_store
@@ -115,6 +115,12 @@ def fit_filler(store: Store, request: Request) -> Filler:
     )
 
 
+def fit_rows(runs: Iterable[np.ndarray], name: str, request: Request) -> Filler:
+    """Fit rows that are in memory, with NaN in their gaps."""
+    with scratch_path(True) as path:
+        return fit_filler(store_rows(runs, path, name, request.memory), request)
+
+
 def _by_ppca(data: Sampling, settings: Settings, watcher: Watcher) -> Any:
     """Straight from the loop's last state, so that no factor of the rows is ever held."""
     Ppca.check(data, settings)
@@ -136,7 +142,7 @@ def _by_bayes(data: Sampling, settings: Settings, watcher: Watcher) -> Any:
             for rows, cols, values in store_entries(store):
                 standard = (values / np.float64(data.scale) - centre[cols]) / spread[cols]
                 writer.append(rows, cols, standard)
-            alike = writer.finish(*map(Ids.positions, store.shape))
+            alike = writer.finish(Ids.positions(store.shape[0]), Ids.positions(store.shape[1]))
         data.engine.new_phase()
         model = replace(fit_store(alike, settings, data.engine, watcher), store=None)
     units = Units(centre, spread, np.ones(len(centre), bool))

@@ -1,14 +1,13 @@
-"""An image as a matrix with its colour channels side by side, and a mask as its gaps."""
+"""Image files and their masks."""
 
 import os
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bigrank.completing.entries import scratch_path, store_rows
-from bigrank.completing.filler import Request, fit_filler
+from bigrank.completing.filler import Request
+from bigrank.completing.pixels import fill_pixels
 from bigrank.errors import InputError, require
 from bigrank.readers.objects import is_path, library_of
 from bigrank.store import output_file
@@ -97,24 +96,9 @@ def _fill(colours: np.ndarray, gaps: np.ndarray, request: Request) -> dict[str, 
         raise InputError(
             "the mask hides every pixel; white marks the gaps, and black what is known"
         )
-    height, width, _ = colours.shape
-    matrix = np.where(gaps[..., None] | np.isinf(colours), np.nan, colours).reshape(height, -1)
-    with scratch_path(True) as path:
-        store = store_rows([matrix], path, "the image", request.memory)
-        filler = fit_filler(store, replace(request, method=request.method or "bayes"))
-    filled = filler.fill(matrix.astype(float), 0).reshape(height, width, -1)
-    for lines, known in ((filled, ~gaps.all(axis=1)), (filled.swapaxes(0, 1), ~gaps.all(axis=0))):
-        _bridge(lines, known)
+    pixels = np.where(gaps[..., None] | np.isinf(colours), np.nan, colours).astype(float)
+    filled, summary = fill_pixels(pixels, request)
     if colours.dtype.kind in "iu":
         filled = filled.round().clip(np.iinfo(colours.dtype).min, np.iinfo(colours.dtype).max)
     colours[gaps] = filled[gaps]
-    return filler.summary
-
-
-def _bridge(lines: np.ndarray, known: np.ndarray) -> None:
-    """Low rank says nothing of a line with no pixel, but its neighbours do."""
-    good, lost = np.flatnonzero(known), np.flatnonzero(~known)
-    at = np.interp(lost, good, np.arange(len(good)))
-    share = (at % 1)[:, None, None]
-    before, after = (lines[good[step(at).astype(int)]] for step in (np.floor, np.ceil))
-    lines[lost] = (1 - share) * before + share * after
+    return summary

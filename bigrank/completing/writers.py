@@ -58,7 +58,7 @@ def _write(file: IO[bytes], format: str, table: Table, filler: Filler) -> None:
     if format == "npy":
         _npy(file, table, filler)
         return
-    parts = map(table.arrow, table.parts(filler))
+    parts: Iterator[pa.Table] = map(table.arrow, table.parts(filler))
     first = next(parts)
     parts = chain([first], parts)
     if format == "parquet":

@@ -30,6 +30,8 @@ _PIECE = 2**18
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PpcaState(State):
     gaussian: Gaussian
+    # How many more steps may keep a component that does not yet pay its price.
+    grace: int = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ class Ppca(Solver[PpcaState]):
         pairs = np.outer(counts, counts) / count
         np.fill_diagonal(pairs, counts)
         # Twice the evidence errs towards a high rank, since a step sheds more easily than it adds.
-        first = self._likeliest(blank.mean, scatter / pairs, 2 * pairs.mean(), _FIRST_NOISE)
+        first = self._likeliest(blank.mean, scatter / pairs, 2 * pairs.mean(), _FIRST_NOISE, 1)
         return PpcaState(gaussian=first, error=error)
 
     def _moments(self, gaussian: Gaussian) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
@@ -107,14 +109,17 @@ class Ppca(Solver[PpcaState]):
         shift = sums / count
         covariance = (scatter + doubt) / count - np.outer(shift, shift)
         new = self._likeliest(old.mean + shift, covariance, count, _LEAST_NOISE)
+        spared = new.rank < old.rank and state.grace > 0
+        if spared:
+            new = self._likeliest(new.mean, covariance, count, _LEAST_NOISE, old.rank)
         # What the fit leaves of a filled row x is noise * P x, which is zero in its gaps.
         leaves = old.noise * old.whiten().T @ old.whiten() * self.units.spread[self.units.varied]
         error = float(np.sum(scatter @ leaves * leaves))
-        done = _distance(old, new) <= self.tol(1e-3)
-        return PpcaState(gaussian=new, error=error, status=Status.CONVERGED if done else None)
+        status = Status.CONVERGED if not spared and _distance(old, new) <= self.tol(1e-3) else None
+        return PpcaState(gaussian=new, error=error, grace=state.grace - spared, status=status)
 
     def _likeliest(
-        self, mean: np.ndarray, covariance: np.ndarray, count: float, least: float
+        self, mean: np.ndarray, covariance: np.ndarray, count: float, least: float, fewest: int = 0
     ) -> Gaussian:
         """The leading eigenvectors, and as noise the mean of the other eigenvalues."""
         values, axes = np.linalg.eigh(covariance)
@@ -125,7 +130,7 @@ class Ppca(Solver[PpcaState]):
         parameters = n + ranks * (n - (ranks - 1) / 2)
         # Akaike's criterion, with the price rising as the rank uses up the rows.
         price = 2 * count / np.maximum(count - ranks - 2, 1e-9)
-        rank = int(np.argmin(count * logs + price * parameters))
+        rank = max(int(np.argmin(count * logs + price * parameters)), min(fewest, len(ranks) - 1))
         values[rank:] = noises[rank]
         return Gaussian(mean, axes[:, ::-1].copy(), values, rank)
 
