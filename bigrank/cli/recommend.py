@@ -32,14 +32,14 @@ store_option = click.option(
 
 
 def named_ids(
-    given: tuple[str, ...], path: str | None, reading: dict[str, Any]
+    given: tuple[str, ...], path: str | None, reading: dict[str, Any], axis: int = 0
 ) -> list[Any] | None:
     """The ids on the command line and then those in a file, or None if there is neither."""
     from bigrank.readers import ReadOptions, read_ids
 
     if path is None:
         return list(given) or None
-    return [*given, *read_ids(path, ReadOptions(**reading)).to_pylist()]
+    return [*given, *read_ids(path, ReadOptions(**reading), axis).to_pylist()]
 
 
 @click.command("recommend")

@@ -42,6 +42,6 @@ def command(
         from bigrank.model import load
         from bigrank.model.recommending import neighbors
 
-        fitted, asked = load(model), named_ids(col, cols, reading)
+        fitted, asked = load(model), named_ids(col, cols, reading, axis=1)
         with connect(**cluster, memory=options["memory"]) as client:
             write(neighbors(fitted, asked, client=client, **options))

@@ -12,6 +12,8 @@ from bigrank.readers.cells import is_missing, is_number
 # " " stands for any run of spaces and tabs.
 DELIMITERS = ("\t", "::", ";", "|", ",", " ")
 _NAMES = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "space"}
+# A delimiter that texts do not have.
+UNIT_SEPARATOR = "\x1f"
 BLANKS = " \t\xa0"
 _RUN = re.compile(r"[ \t]+")
 
@@ -80,8 +82,13 @@ def split_records(text: str, first: int, delimiter: str) -> Iterator[Record]:
 def find_delimiter(text: str, one_column: bool = False) -> str:
     """The delimiter that cuts the first lines most evenly, and into numbers."""
     present = [delimiter for delimiter in DELIMITERS if delimiter in text]
-    if one_column and " " in present and not re.search(r"(?m)^ *[\d.]+ +[\d.]+( .*)?$", text):
-        present.remove(" ")
+    if one_column:
+        lines = re.findall(r"(?m)^[^#%\n].*", text)
+        present = [d for d in present if 2 * sum(d in line for line in lines) > len(lines)]
+        if " " in present and not re.search(r"(?m)^ *[\d.]+ +[\d.]+( .*)?$", text):
+            present.remove(" ")
+        if not present:
+            return UNIT_SEPARATOR
     if len(present) < 2:
         return present[0] if present else ","
     scores = {delimiter: _score(text, delimiter) for delimiter in present}

@@ -136,7 +136,9 @@ def _find_header(lines: list[Record], width: int, name: str, job: Job) -> tuple[
     options = job.options
     top = lines[:_LONGEST_PREAMBLE]
     at = 0
-    while at < len(top) - 1 and _is_title(top[at].cells, width):
+    # A list of ids with trailing separators is as sparse as a title throughout.
+    bare = job.one_column and not any(any(record.cells[1:]) for record in lines)
+    while not bare and at < len(top) - 1 and _is_title(top[at].cells, width):
         at += 1
     if options.header is not False:
         for n, record in enumerate(top):
@@ -179,6 +181,9 @@ def _is_header(first: list[str], body: list[list[str]], name: str, job: Job) -> 
     shown = first[:_COMPARED]
     if len(first) == 1:
         return names.is_label(first[0]) and is_word(first[0])
+    listed = job.one_column and not any(map(is_number, shown)) and is_word(first[0])
+    if listed and names.is_label(first[0]) and all(cells[0] != first[0] for cells in body):
+        return True
     if not body:
         return len(first) > 2 and all(is_word(cell, markers) for cell in shown[1:])
     shift = int(len(body[-1]) == len(first) + 1 and bool(body[-1][-1]))

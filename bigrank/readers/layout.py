@@ -18,7 +18,7 @@ from bigrank.readers.cells import (
 from bigrank.readers.options import ReadOptions
 from bigrank.readers.sheets import Sheet
 
-_FLAGS = ("--row-column", "--col-column", "--value-column")
+FLAGS = ("--row-column", "--col-column", "--value-column")
 _ROLES = ("row ids", "column ids", "values")
 # Without names to go by, more columns than this are no longer triples with a few extras.
 _WIDEST_TRIPLES = 6
@@ -149,11 +149,11 @@ def triple_columns(sheet: Sheet, job: Job) -> list[int]:
         sheet = replace(sheet, header=job.header)
     chosen = [
         None if wanted is None else find_column(sheet, wanted, flag)
-        for wanted, flag in zip(options.columns[: 3 if job.values else 2], _FLAGS, strict=False)
+        for wanted, flag in zip(options.columns[: 3 if job.values else 2], FLAGS, strict=False)
     ]
     given = [column for column in chosen if column is not None]
     if len(set(given)) < len(given):
-        raise InputError(f"{', '.join(_FLAGS)} must name different columns")
+        raise InputError(f"{', '.join(FLAGS)} must name different columns")
     header = ["" if c < options.skip_columns else n for c, n in enumerate(sheet.header or [])]
     fitting = names.candidates(header)
     if not all(fitting[role] or chosen[role] is not None for role in (names.ROW, names.COL)):
@@ -215,7 +215,7 @@ def _fill_by_position(sheet: Sheet, options: ReadOptions, chosen: list[int | Non
         raise InputError(
             f"{sheet.name} has no column for the {_ROLES[open_roles[len(free)]]} "
             f"({_outline(sheet)}). Triples need {len(chosen)} columns; see --delimiter, "
-            f"{_FLAGS[open_roles[len(free)]]} and --layout table"
+            f"{FLAGS[open_roles[len(free)]]} and --layout table"
         )
     if sheet.header and 0 < len(open_roles) < min(len(chosen), len(free)):
         # The names settle some roles, so the order of the rest is only safe if it is the usual one.
@@ -230,7 +230,7 @@ def _fill_by_position(sheet: Sheet, options: ReadOptions, chosen: list[int | Non
 def _undecided(sheet: Sheet, role: int, columns: list[int]) -> InputError:
     choices = " or ".join(sheet.label(column) for column in columns[:8])
     return InputError(
-        f"{sheet.name}: the {_ROLES[role]} could be {choices}; choose with {_FLAGS[role]}"
+        f"{sheet.name}: the {_ROLES[role]} could be {choices}; choose with {FLAGS[role]}"
     )
 
 

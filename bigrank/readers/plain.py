@@ -12,7 +12,7 @@ from bigrank.readers.arrow import from_numpy
 from bigrank.readers.batches import Job
 from bigrank.readers.files import failures, find_files, open_streams
 from bigrank.readers.ids import IdParser
-from bigrank.readers.layout import find_column
+from bigrank.readers.layout import FLAGS, find_column
 from bigrank.readers.options import ReadOptions
 from bigrank.readers.reading import stream_sheet
 from bigrank.readers.sheets import Sheet
@@ -45,18 +45,12 @@ def _open_sheet(source: Any, job: Job) -> Iterator[Sheet]:
             yield sheet
 
 
-def read_ids(source: Any, options: ReadOptions | None = None) -> pa.Array:
-    """The ids in a file, in order: one a line, or the row column of a file with several columns."""
+def read_ids(source: Any, options: ReadOptions | None = None, axis: int = 0) -> pa.Array:
+    """The ids in a file, in order: one a line, or the column for the rows (0) or columns (1)."""
     job = Job(options or ReadOptions())
     job.one_column = True
     with _open_sheet(source, job) as sheet:
-        if job.options.row_column is not None:
-            column = find_column(sheet, job.options.row_column, "--row-column")
-        else:
-            header = sheet.header or []
-            unnamed = len(header) > 1 and names.is_index(header[0])
-            rows, cols, _ = names.candidates(header)
-            column = [*rows, *cols, int(unnamed)][0]
+        column = _id_column(sheet, job, axis)
         parser = IdParser(job, sheet.name, sheet.cells(column) if sheet.untyped else None)
         parts = []
         for chunk in sheet.chunks([column]):
@@ -65,3 +59,13 @@ def read_ids(source: Any, options: ReadOptions | None = None) -> pa.Array:
     if any(part.type != pa.int64() for part in parts):
         parts = [part.cast(pa.string()) for part in parts]
     return pa.concat_arrays(parts)
+
+
+def _id_column(sheet: Sheet, job: Job, axis: int) -> int:
+    for role in (axis, names.ROW):
+        if (wanted := job.options.columns[role]) is not None:
+            return find_column(sheet, wanted, FLAGS[role])
+    header = sheet.header or []
+    fitting = names.candidates(header)
+    unnamed = len(header) > 1 and names.is_index(header[0])
+    return [*fitting[axis], *fitting[1 - axis], int(unnamed)][0]

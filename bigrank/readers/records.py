@@ -41,7 +41,7 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
     """The entries in the row, column and (if given) value columns."""
     _begin_triples(sheet, job, columns)
     row_ids, col_ids = (_id_parser(sheet, job, column) for column in columns[:2])
-    count = 0
+    count, last = 0, []
     types = _plain_types(sheet, job, columns)
     numbers = ValueParser(job, sheet.name, sheet.delimiter, "." if pa.float64() in types else None)
     for chunk in sheet.numbers(columns, types) if sheet.numbers else sheet.chunks(columns):
@@ -55,9 +55,10 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
             keep = from_numpy(~dropped)
             rows, cols = rows.filter(keep), cols.filter(keep)
             values = None if values is None else values[~dropped]
-        count += len(dropped)
+        count, last = count + len(dropped), rows[-1:].to_pylist()
         yield Batch(row_ids.settled(rows), col_ids.settled(cols), values)
     _refuse_line_of_sizes(sheet, job, count)
+    _doubt_totals(sheet, job, last)
     job.header = job.header or sheet.header
 
 

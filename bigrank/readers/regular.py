@@ -9,9 +9,8 @@ import pyarrow as pa
 import pyarrow.csv as csv
 
 from bigrank.readers.arrow import from_bytes, from_numpy, joined, matches, to_numpy
-from bigrank.readers.dialect import BLANKS
+from bigrank.readers.dialect import BLANKS, UNIT_SEPARATOR
 
-_STAND_IN = "\x1f"
 # Arrow's parser keeps kilobytes for each column, however few lines a block has.
 _WIDE = 1000
 
@@ -123,9 +122,9 @@ def _single_byte(data: bytes, delimiter: str) -> tuple[bytes, str] | None:
         return data.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" "), delimiter
     if len(delimiter.encode()) == 1:
         return data, delimiter
-    if b'"' in data or _STAND_IN.encode() in data:
+    if b'"' in data or UNIT_SEPARATOR.encode() in data:
         return None
-    return data.replace(delimiter.encode(), _STAND_IN.encode()), _STAND_IN
+    return data.replace(delimiter.encode(), UNIT_SEPARATOR.encode()), UNIT_SEPARATOR
 
 
 def _is_well_quoted(data: bytes, delimiter: str) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -43,6 +43,18 @@ class Ids:
 
     def __len__(self) -> int:
         return self._length
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.to_numpy(), dtype)
+
+    def __iter__(self) -> Iterator[int | str]:
+        return iter(self.to_numpy().tolist())
+
+    def __getitem__(self, key: Any) -> Any:
+        """One id, or an array of them for a slice, a mask or several positions."""
+        if isinstance(key, int | np.integer):
+            return self.take([range(len(self))[key]])[0].as_py()
+        return self.to_numpy()[key]
 
     def __repr__(self) -> str:
         first = self.take(np.arange(min(3, len(self)))).to_pylist()

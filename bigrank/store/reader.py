@@ -15,6 +15,7 @@ VERSION = 1
 # The names of each axis's subgroup and of its ids.
 ORDERS = ("by_row", "by_col")
 ID_NAMES = ("row_ids", "col_ids")
+_PUBLIC = "path shape entries dtype min max mean std row_ids col_ids info"
 
 
 class Block(NamedTuple):
@@ -62,6 +63,9 @@ class Store:
             f"<bigrank.Store {self.path}: {rows:,} x {cols:,}, "
             f"{self.entries:,} {self.dtype.name} entries>"
         )
+
+    def __dir__(self) -> list[str]:
+        return _PUBLIC.split()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _reopen, (self.path, self.fingerprint)

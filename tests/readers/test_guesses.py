@@ -5,6 +5,7 @@ import pytest
 
 from bigrank import InputError
 from bigrank.errors import BigrankWarning
+from bigrank.readers import read_ids
 
 TRIPLES = [(n % 7, n % 11, n % 5) for n in range(30)]
 
@@ -81,3 +82,13 @@ def test_a_late_bad_value_is_shown_as_typed(late, write, entries, small_blocks):
 def test_options_are_not_ignored_on_a_store(write, store):
     with pytest.raises(InputError, match="store already"):
         store(store(write(lines("{},{},{}"))), missing=0)
+
+
+def test_a_list_of_ids_is_taken_from_the_column_of_its_axis(write):
+    path = write("userId,movieId,rating\n1,10,3\n2,20,4\n")
+    assert [read_ids(path, axis=axis).to_pylist() for axis in (0, 1)] == [[1, 2], [10, 20]]
+
+
+def test_a_line_of_totals(write, entries):
+    with pytest.warns(BigrankWarning, match="'Total' is read as data"):
+        entries(write(lines("{},{},{}") + "Total,141,60\n"))

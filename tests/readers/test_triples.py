@@ -314,6 +314,9 @@ def test_pairs_keep_every_line_in_order(text, write):
         ("ann\n007\nNA\n", ["ann", "007", "NA"]),
         ("ann\n7\n8\n", ["ann", "7", "8"]),
         ("7", [7]),
+        ("user,Remarks\nZoë,checked\nann,\n", ["Zoë", "ann"]),
+        ("user,\nZoë,\nann,\n", ["Zoë", "ann"]),
+        ("user\nann\nMüller, K\n", ["ann", "Müller, K"]),
         ("age,user\n30,3\n40,1\n", [3, 1]),
     ],
 )

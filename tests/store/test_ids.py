@@ -67,3 +67,12 @@ def test_kinds_and_edges():
         Ids(["a", None])
     with pytest.raises(IndexError):
         Ids([1, 2]).take([-1])
+
+
+@pytest.mark.parametrize("given", [[7, 3, 5], ["b", "007", "a"]])
+def test_ids_act_as_a_sequence(given):
+    ids = Ids(given)
+    assert list(ids) == np.asarray(ids).tolist() == pd.Series(0, index=ids).index.tolist() == given
+    assert (ids[-1], ids[:2].tolist(), ids[[2, 0]].tolist()) == (given[2], given[:2], given[::-2])
+    with pytest.raises(IndexError):
+        ids[3]
