@@ -11,7 +11,6 @@ import numpy as np
 
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, warn
-from bigrank.store import Ids
 
 if TYPE_CHECKING:
     from bigrank.model.model import Model
@@ -132,8 +131,6 @@ class Matcher:
 
 def as_ids(ids: Any) -> np.ndarray:
     """One id or any collection of ids as an array. A list's items keep their own types."""
-    if isinstance(ids, Ids):
-        return ids.to_numpy()
     if hasattr(ids, "__array__"):
         return np.asarray(ids)
     if not isinstance(ids, str | bytes) and hasattr(ids, "__iter__"):

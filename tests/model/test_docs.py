@@ -60,8 +60,10 @@ def listed(title):
 def test_the_api_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("".join(examples("api.md", "python")), names := {})
-    assert all(hasattr(names["store"], name) for name in listed("Store"))
-    assert all(hasattr(names["model"], name) for name in listed("Model"))
+    assert set(dir(names["store"])) == listed("Store")
+    assert all(
+        hasattr(names[kind], name) for kind in ("store", "model") for name in dir(names[kind])
+    )
 
 
 def test_the_api_page_has_the_true_names_and_signatures():
