@@ -37,10 +37,10 @@ class SvtState(EarlyState):
 class Svt(EarlyStopping[SvtState]):
     """Minimise tau |X|_* + |X|^2 / 2 subject to A(X) = b, by gradient ascent on the dual.
 
-    X = shrink(A*(y), tau), and y <- y + delta (b - A(X)). `reg` is tau |A|^2, which for
-    completion is tau. The papers' delta can diverge, so a step that raises the residual is taken
-    again, shorter. The SVD is one subspace iteration from the last step's vectors. A step costs
-    O(p r) in five passes, O((m + n) r) memory, and O(p) disk.
+    X = shrink(A*(y), tau), and y <- y + delta (b - A(X)). `reg` is tau. The papers' delta can
+    diverge, so a step that raises the residual is taken again, shorter. The SVD is one subspace
+    iteration from the last step's vectors. A step costs O(p r) in five passes, O((m + n) r)
+    memory, and O(p) disk.
     """
 
     penalised = True
@@ -57,7 +57,7 @@ class Svt(EarlyStopping[SvtState]):
         most = self.most(min(self.data.shape) if self.settings.exact else NOISY_RANK)
         top = self.leading(self.zero(), OVERSAMPLING, 2)
         largest, delta = float(top.s[0]), _DELTA / self.data.gain
-        tau = self.reg / self.data.lipschitz if self.reg else _TAU * largest / self.data.gain
+        tau = self.reg or _TAU * largest / self.data.gain
         # Skip the steps in which X would stay zero.
         b = self.data.misfit(self.zero())
         y = self.data.mixed(0.0, b, tau / largest if largest else 0.0).misfit(self.zero())

@@ -54,7 +54,7 @@ def test_the_threshold_does_not_depend_on_the_scale_of_an_operator():
     """With A = 3 I, the first step makes y = (tau / |X|_2 + 1.2) X / 3."""
     truth, _ = low_rank(6, 5, 2, 30)
     model = bigrank.recover(
-        3 * np.eye(30), 3 * truth.ravel(), (6, 5), method="svt", reg=9 * 20, max_iter=1
+        3 * np.eye(30), 3 * truth.ravel(), (6, 5), method="svt", reg=20, max_iter=1
     )
     s = np.linalg.svdvals(truth)
     expected = s * (20 / s[0] + 1.2) - 20
