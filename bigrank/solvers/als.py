@@ -78,7 +78,11 @@ class Als(Continuation[AlsState]):
         return Solution(state.X.truncate(self._awake(state)), mu=state.mu)
 
     def _dormant(self, state: AlsState) -> float:
-        return state.mu * (_DORMANT / self.data.gain if self.interpolating else 0.01)
+        if self.interpolating:
+            return state.mu * _DORMANT / self.data.gain
+        # Dormant columns take a little of the residual, so they must fade to reach the optimum.
+        fading = self.settings.exact and state.mu <= state.floor
+        return state.mu * (max(0.01 * 0.8**state.stage_steps, 1e-8) if fading else 0.01)
 
     def _awake(self, state: AlsState) -> int:
         return int(np.count_nonzero(state.X.s > 2 * self._dormant(state)))

@@ -95,7 +95,8 @@ class Continuation(Solver[P]):
 
     def solved(self, state: P, tol: float) -> bool:
         """Whether an exact fit has met its tolerance on the relative residual."""
-        return self.interpolating and state.error <= self.tol(tol) ** 2 * self.data.energy
+        tol = self.tol(max(tol, 100 * float(np.finfo(self.data.dtype).eps)))
+        return self.interpolating and state.error <= tol**2 * self.data.energy
 
     def at_rest(self, X: Factored, moved: float, tol: float) -> bool:
         """Whether a step to the SVD X was within `tol` of its size, or no more than rounding."""

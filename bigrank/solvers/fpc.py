@@ -91,8 +91,9 @@ class Fpc(Shrinkage[FpcState]):
         return still and state.stage_steps > 1
 
     def ending(self, state: FpcState, optimal: bool) -> Status:
-        """A limit on the rank that the user did not ask for leaves X short of the optimum."""
-        cramped = state.capped and self.settings.exact and self.settings.rank is None
+        """A limit on the rank is a failure if the user did not ask for it, or b is not matched."""
+        unmatched = self.interpolating and state.error > 1e-8 * self.data.energy
+        cramped = state.capped and self.settings.exact and (self.settings.rank is None or unmatched)
         return Status.CONVERGED if optimal and not cramped else Status.STALLED
 
     def _finished(self, state: FpcState) -> bool:
