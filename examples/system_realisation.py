@@ -13,7 +13,7 @@ N, EXPERIMENTS = 15, 12
 POLES, WEIGHTS = np.array([0.7 + 0.4j, 0.7 - 0.4j, -0.5]), np.array([1, 1, 1.5])
 
 
-def main() -> dict:
+def main() -> np.ndarray:
     response = (WEIGHTS @ POLES[:, None] ** np.arange(N + 1)).real
     inputs = np.random.default_rng(0).standard_normal((EXPERIMENTS, N + 1))
     outputs = inputs @ response
@@ -31,7 +31,7 @@ def main() -> dict:
     # One step in time shifts H's column space by one row, and the poles are that map's eigenvalues.
     poles = np.linalg.eigvals(np.linalg.lstsq(model.U[:-1], model.U[1:])[0])
     print(f"Order {model.rank} from {EXPERIMENTS} outputs, with poles {poles.round(4)}")
-    return {"model": model, "poles": poles}
+    return poles
 
 
 if __name__ == "__main__":
