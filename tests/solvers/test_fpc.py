@@ -1,10 +1,18 @@
 """`fpc` and `bregman` against their paper and the semidefinite program."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from problems import known, low_rank, relative_error
+from problems import low_rank, relative_error, store_of
 
 import bigrank
+from bigrank.engine import Engine
+from bigrank.linalg import Factored
+from bigrank.operators.blocks import View
+from bigrank.operators.sampling import Sampling
+from bigrank.solvers.base import Settings
+from bigrank.solvers.fpc import Fpc
 
 pytestmark = pytest.mark.filterwarnings("ignore:the answer is not unique")
 # Too few entries, so that the optimum is not the matrix that they came from.
@@ -49,13 +57,18 @@ def test_the_optimum_at_a_penalty(method, dtype):
     assert relative_error(model, optimum.to_dense()) < 1e-4
 
 
-def test_gtol_holds_out_for_the_optimality_condition():
-    def excess(variant):
-        model = fit(SPARSE, reg=0.1, tol=0.1, variant=variant)
-        residual = known(SPARSE - model.to_dense())
-        return np.linalg.norm(residual / 0.1 - model.U @ model.V.T, 2)
-
-    assert excess("gtol") < 1 + 1e-4 < excess("xtol")
+@pytest.mark.parametrize(
+    ("variant", "rank", "ends"), [("xtol", 1, 1), ("gtol", 1, 0), ("gtol", 2, 1)]
+)
+def test_only_gtol_sees_a_missing_component(variant, rank, ends):
+    """With every entry observed, the optimum is the shrunk SVD."""
+    full = low_rank(8, 6, 2, 48)[1]
+    U, s, Vh = np.linalg.svd(full, full_matrices=False)
+    settings = Settings(method="fpc", exact=True, reg=0.1, options={"variant": variant})
+    with Engine(None) as engine:
+        solver = Fpc(Sampling(engine, View(store_of(full), full.dtype, 0.0, 1.0)), settings)
+        state = solver.at(Factored(U, s - 0.1, Vh.T).truncate(rank), 0.1, 0.1, 6)
+        assert solver._finished(replace(state, basis=Vh.T)) == ends
 
 
 def test_debiasing_fits_the_singular_values():
