@@ -3,7 +3,7 @@
 import io
 import sys
 import time
-from contextlib import redirect_stdout
+from contextlib import ExitStack, redirect_stdout
 from typing import Any
 
 import click
@@ -51,8 +51,13 @@ def command(
         raise click.UsageError("--json needs stdout for itself; name the output with -o")
     from bigrank.completing import complete
 
-    shown = io.TextIOWrapper(_Terminal()) if sys.stdout.isatty() else sys.stdout
-    with redirect_stdout(shown), step_progress() as progress:
+    with ExitStack() as stack:
+        progress = None
+        if output == "-" and sys.stdout.isatty():
+            # No progress bar, which would run into the table.
+            stack.enter_context(redirect_stdout(io.TextIOWrapper(_Terminal())))
+        else:
+            progress = stack.enter_context(step_progress())
         done = complete(table, output=output, progress=progress, **options, **reading)
     lines = [
         f"Filled {done['filled']:,} of {done['rows']:,} x {done['cols']:,} cells with "

@@ -13,6 +13,7 @@ import pyarrow as pa
 from bigrank.completing.entries import Memory, store_rows
 from bigrank.completing.table import Part, Table, nullable
 from bigrank.errors import InputError, warn
+from bigrank.model.predicting import pieces
 from bigrank.readers import names
 from bigrank.readers.arrow import from_text, plain
 from bigrank.readers.batches import Job, counted
@@ -24,6 +25,8 @@ from bigrank.readers.values import Parsed, ValueParser
 from bigrank.store import Store
 
 Keep = Sequence[str | int]
+# Cells in one run of rows. The writers of text turn each into a Python object.
+_RUN = 2**17
 
 
 class Columned(Table):
@@ -56,6 +59,7 @@ class Columned(Table):
         while (store := self._stored(path, memory)) is None:
             pass
         self.store = store
+        pa.default_memory_pool().release_unused()
         self.kept = tuple(self.label(c) for c in sorted({*range(sheet.width)} - {*self.columns}))
         for line in self.job.summary.lines():
             logging.getLogger("bigrank").info(line)
@@ -101,7 +105,8 @@ class Columned(Table):
 
     def runs(self) -> Iterator[Part]:
         for chunk, parsed, values in self._parsed():
-            yield Part(chunk.columns, values, parsed.empty)
+            for at in pieces(len(values), len(chunk.columns), _RUN):
+                yield Part([cells[at] for cells in chunk.columns], values[at], parsed.empty[at])
 
     def label(self, column: int) -> str:
         return self.head.header[column] if self.head.header else str(column)

@@ -30,6 +30,8 @@ Progress = Callable[[dict[str, Any]], None] | None
 _NARROW = 64
 # A column needs this many values to show its own bounds, and this many of them on a bound.
 _ENOUGH, _PILED = 20, 3
+# Kept from the block cache, for the dense pieces of the passes and of the writing that follows.
+_WORKING_BYTES = 100 * 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +106,7 @@ def fit_filler(store: Store, request: Request) -> Filler:
     # A power of two, so that bounds and constants come back exactly.
     scale = float(np.ldexp(1.0, np.frexp(max(abs(store.min), abs(store.max)))[1] - 1))
     with Engine(memory=request.memory) as engine:
+        engine.reserve(_WORKING_BYTES)
         data = Sampling(engine, View(store, np.dtype(np.float64), 0.0, scale))
         fit = _by_ppca if settings.method == "ppca" else _by_bayes
         fitted, columns, units, summary = fit(data, settings, _Reporter(request.progress))

@@ -59,7 +59,7 @@ class Table(ABC):
 
     def result(self, filler: Filler) -> Any:
         """The filled table as a Python object."""
-        return pa.concat_tables(map(self.arrow, self.parts(filler)), promote_options="permissive")
+        return pa.concat_tables(map(self.arrow, self.parts(filler)))
 
     def rewrite(self, format: str, filler: Filler, file: IO[bytes]) -> bool:
         """Write the source again with only its gaps changed, if it is in this format."""

@@ -71,11 +71,16 @@ def _reduced(entries: Entries, how: np.ufunc, empty: float, *terms: np.ndarray) 
 
 
 def _first_pass(entries: Entries, _: None) -> Any:
-    values = entries.values
-    sums = _reduced(entries, np.add, 0.0, np.ones_like(values), values)
-    return sums, _reduced(entries, np.minimum, np.inf, values, -values)
+    (sums,), (low,), (high,) = (
+        _reduced(entries, how, empty, entries.values)
+        for how, empty in ((np.add, 0.0), (np.minimum, np.inf), (np.maximum, -np.inf))
+    )
+    return np.array([np.diff(entries.offsets), sums]), np.array([low, -high])
 
 
 def _second_pass(entries: Entries, own: np.ndarray) -> np.ndarray:
-    values, (mean, low, high) = entries.values, np.repeat(own, np.diff(entries.offsets), axis=0).T
-    return _reduced(entries, np.add, 0.0, (values - mean) ** 2, values == low, values == high)
+    values, lengths = entries.values, np.diff(entries.offsets)
+    at_ends = [values == np.repeat(end, lengths) for end in own.T[1:]]
+    squares = np.repeat(own[:, 0], lengths)
+    np.square(np.subtract(values, squares, out=squares), out=squares)
+    return _reduced(entries, np.add, 0.0, squares, *at_ends)

@@ -23,6 +23,13 @@ def test_a_data_frame_comes_back_alike(people):
     assert bigrank.complete(frame, keep="age")["age"].equals(frame["age"])
 
 
+def test_repeated_names_and_an_index_of_two_levels(low_rank):
+    whole, gapped = low_rank(60, 8, 0.1)
+    index = pd.MultiIndex.from_product([range(20), [*"xyz"]])
+    filled = bigrank.complete(pd.DataFrame(gapped, index, [*"aabbccdd"]))
+    pd.testing.assert_frame_equal(filled, pd.DataFrame(whole, index, [*"aabbccdd"]), atol=0.2)
+
+
 def test_arrow_and_polars(people):
     table = pa.Table.from_pandas(people.frame)
     filled = bigrank.complete(table)
