@@ -148,7 +148,8 @@ def _zarr(path: str, table: Table, filler: Filler) -> None:
     _tell_left_out(table.kept if len(table.kept) > (rows is not None) else ())
     group = None if cols is None and rows is None else zarr.create_group(path)
     create: Any = partial(zarr.create_array, path) if group is None else group.create_array
-    height = len(first.values)
+    # Runs of a store are of one height, but the first run of a file may be any length.
+    height = max(len(first.values), min(m, 2**16 // n))
     values = create(
         name=None if group is None else "values",
         shape=(m, n),
