@@ -14,8 +14,8 @@ def main(image: np.ndarray) -> np.ndarray:
     lost = np.random.default_rng(0).random(image.shape) < 0.5
     damaged = np.where(lost, np.nan, image)
 
-    # A picture is only close to low rank, so this is the default fit, not an exact one.
-    model = bigrank.fit(damaged, rank=min(40, *image.shape))
+    # A picture is only close to low rank, so the fit is not exact: it chooses a penalty.
+    model = bigrank.fit(damaged, rank=min(40, *image.shape), method="als")
     restored = np.where(lost, model.to_dense(), damaged)
 
     error = np.linalg.norm(restored - image) / np.linalg.norm(image)

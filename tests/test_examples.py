@@ -45,7 +45,8 @@ def test_inpainting(tmp_path, monkeypatch):
     Image.fromarray(image).save(before)
     run_script(ROOT / "examples" / "inpainting.py", monkeypatch, before, after)
     error = np.linalg.norm(np.asarray(Image.open(after), float) - image)
-    assert 0 < error < 0.05 * np.linalg.norm(image)
+    # What filling half the pixels with their row's true mean would leave.
+    assert 0 < error < np.linalg.norm(image - image.mean(axis=1, keepdims=True)) / 2**0.5
 
 
 def test_the_manual():

@@ -24,6 +24,8 @@ from bigrank.solvers.dense import (
 # The side of the semidefinite matrix. The Newton system has side^4 / 4 numbers.
 _MOST_SIDE = 100
 _MOST_NUMBERS = 10**7
+# With Clarabel's own 1e-8, the Newton system can break down where the equations are dense.
+_STEADY = {"static_regularization_constant": 1e-6}
 
 
 class Sdp(Continuation[PathState]):
@@ -95,9 +97,11 @@ class Sdp(Continuation[PathState]):
             with warnings.catch_warnings():
                 # At a low-rank optimum the solver often stops a digit short of `tol`.
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+                problem.solve(
+                    cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol, **_STEADY
+                )
         except cp.SolverError as error:
-            raise BigrankError("the interior-point solver failed; raise --tol") from error
+            raise BigrankError("the interior-point solver failed; use multipliers") from error
         if W.value is None:
             raise BigrankError(f"the interior-point solver ended as {problem.status}")
         return W.value[:m, m:]
