@@ -57,6 +57,15 @@ def test_from_a_csv_to_predictions(cli, tmp_path, ratings_csv):
     assert sorted(os.listdir(tmp_path)) == ["ratings.csv", "ratings.model.zarr"]
 
 
+def test_a_fit_outlives_the_reader_of_its_log(tmp_path, ratings_csv):
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "bigrank", "fit", "ratings.csv", "--rank", "2"]
+    subprocess.run(command, cwd=tmp_path, stdout=writing, stderr=writing, check=True)
+    os.close(writing)
+    assert bigrank.load(tmp_path / "ratings.model.zarr").status == "converged"
+
+
 def test_a_terminal_gets_a_bar(tmp_path, ratings_csv):
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "bigrank", "fit", "ratings.csv", "--rank", "2"]

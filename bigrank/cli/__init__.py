@@ -1,7 +1,6 @@
 """The command line: finds the command, and turns failures into messages and exit codes."""
 
 import logging
-import os
 import signal
 import sys
 import warnings
@@ -11,7 +10,7 @@ from typing import Any, NoReturn
 import click
 
 from bigrank import __version__
-from bigrank.cli.console import note
+from bigrank.cli.console import note, silence
 from bigrank.errors import BigrankError, BigrankWarning, InputError
 
 # Each is a module here with a `command`. They import the library inside the function.
@@ -46,8 +45,8 @@ class _Commands(click.Group):
             sys.stdout.flush()
             return result
         except BrokenPipeError:
-            # The reader, such as `head`, has all it wants. Python flushes stdout again at exit.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            # The reader, such as `head`, has all it wants.
+            silence(sys.stdout)
             return None
         except InputError as error:
             _fail(str(error), 2)

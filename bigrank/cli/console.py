@@ -2,9 +2,10 @@
 
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TextIO
 
 import click
 
@@ -25,8 +26,16 @@ def printable(text: str) -> str:
 
 
 def note(message: str) -> None:
-    """Print one message on stderr."""
-    print(printable(message), file=sys.stderr, flush=True)
+    """Print one message on stderr. The work goes on if nobody reads that any more."""
+    try:
+        print(printable(message), file=sys.stderr, flush=True)
+    except BrokenPipeError:
+        silence(sys.stderr)
+
+
+def silence(stream: TextIO) -> None:
+    """Drop all further output to a closed pipe, which Python would flush again at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def show(result: Mapping[str, Any], lines: Iterable[str], as_json: bool) -> None:

@@ -15,6 +15,7 @@ from bigrank.operators.spilled import Spilled
 from bigrank.solvers.loop import Run
 from bigrank.store import Output, kind_of, remove_group, write_group
 from bigrank.store.group import Group
+from bigrank.store.output import tidy
 
 VERSION = 1
 _KIND = "checkpoint"
@@ -76,6 +77,7 @@ class Checkpoint:
         return True
 
     def remove(self) -> None:
+        tidy(self.path)
         if self.exists():
             remove_group(self.path)
 

@@ -1,5 +1,6 @@
 """What a fit needs of the memory budget. It grows with (rows + columns) x rank alone."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,9 @@ from bigrank.engine import Engine
 from bigrank.errors import InputError
 from bigrank.solvers import solver_class
 from bigrank.solvers.base import OVERSAMPLING, Settings
+
+# What a process holds once NumPy, Numba, Dask and Arrow are loaded.
+_LIBRARIES = 250_000_000
 
 
 def plan_memory(
@@ -30,6 +34,12 @@ def plan_memory(
             f"the factors of a {shape[0]:,} x {shape[1]:,} matrix at rank {rank} need about "
             f"{format_bytes(needed)}, and the memory budget is {format_bytes(engine.budget)}; "
             "raise --memory, or lower --rank"
+        )
+    if needed + _LIBRARIES > engine.budget:
+        logging.getLogger("bigrank").info(
+            "The budget leaves no cache, and Python's libraries (about %s) may take the "
+            "process past it.",
+            format_bytes(_LIBRARIES),
         )
     engine.reserve(needed)
     return settings

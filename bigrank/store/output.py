@@ -113,6 +113,13 @@ class Output:
         self._old.remove()
 
 
+def tidy(path: PathLike) -> None:
+    """Remove what a killed writer of `path` left, as the next writer would."""
+    if place(path).workshop().names():
+        with suppress(OSError, BigrankError), Output(path, force=True):
+            pass  # With nothing to publish, the output stays as it was.
+
+
 @contextmanager
 def output_file(path: PathLike, force: bool = False) -> Iterator[BinaryIO]:
     """Yield a binary file that a clean exit publishes at `path`."""

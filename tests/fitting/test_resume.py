@@ -1,0 +1,215 @@
+"""Checkpoints: a fit that is stopped and resumed gives the undisturbed result."""
+
+import json
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from problems import low_rank, store_of
+from s3_server import s3_url  # noqa: F401
+
+import bigrank
+from bigrank.fitting import checkpoint
+from bigrank.store import kind_of
+
+METHODS = ["bayes", "als", "admira", "fpca"]
+FORMATS = Path(__file__).parents[1] / "formats"
+
+
+class Stop(Exception):
+    pass
+
+
+def stopped(steps, *arguments, **options):
+    """Fit until a failure after this many more steps."""
+    seen = []
+
+    def progress(entry):
+        seen.append(entry)
+        if len(seen) == steps:
+            raise Stop
+
+    try:
+        return bigrank.fit(*arguments, progress=progress, **options)
+    except Stop:
+        return None
+
+
+@pytest.fixture
+def store(tmp_path):
+    return store_of(low_rank(60, 50, 3, 2000, noise=0.3)[1], tmp_path / "r.zarr", block_size=700)
+
+
+def assert_same(model, expected):
+    assert (model.status, model.iterations) == (expected.status, expected.iterations)
+    np.testing.assert_allclose(model.to_dense(), expected.to_dense(), atol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("exact", [False, True])
+def test_stopping_again_and_again_changes_nothing(tmp_path, method, exact):
+    store = store_of(low_rank(40, 30, 2, 900, noise=0 if exact else 0.3)[1])
+    options = {"rank": 2 if exact else 4, "method": method, "exact": exact}
+    expected, model, stops = bigrank.fit(store, **options), None, -1
+    while model is None:
+        stops += 1
+        steps = 1 + expected.iterations // 12
+        model = stopped(steps, store, output=tmp_path / "m", resume=True, **options)
+    assert stops >= 4
+    assert_same(model, expected)
+    assert os.listdir(tmp_path) == ["m"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"rank": 5}, "rank was 4, and is 5"),
+        ({"method": "als"}, "method was bayes"),
+        ({}, "entries"),
+    ],
+)
+def test_other_settings_or_data_are_refused(tmp_path, store, change, message):
+    stopped(2, store, rank=4, output=tmp_path / "m")
+    other = store if change else low_rank(60, 50, 3, 2000, seed=1)[1]
+    for _ in ("from the checkpoint", "from the finished model"):
+        with pytest.raises(bigrank.InputError, match=message):
+            bigrank.fit(other, **{"rank": 4, **change}, output=tmp_path / "m", resume=True)
+        bigrank.fit(store, rank=4, output=tmp_path / "m", resume=True)
+
+
+def test_a_checkpoint_is_not_thrown_away_unasked(tmp_path, store):
+    stopped(2, store, rank=4, output=tmp_path / "m")
+    with pytest.raises(bigrank.InputError, match="--resume to go on"):
+        bigrank.fit(store, rank=4, output=tmp_path / "m")
+    assert bigrank.fit(store, rank=2, output=tmp_path / "m", force=True).rank == 2
+    assert kind_of(tmp_path / "m.checkpoint") is None
+
+
+def test_a_forced_fit_keeps_the_old_model_until_it_has_finished(tmp_path, store):
+    bigrank.fit(store, rank=1, output=tmp_path / "m")
+    stopped(2, store, rank=3, output=tmp_path / "m", force=True)
+    assert bigrank.load(tmp_path / "m").rank == 1
+    bigrank.fit(store, rank=3, output=tmp_path / "m", resume=True)
+    assert bigrank.load(tmp_path / "m").rank == 3
+
+
+def test_two_fits_cannot_write_one_output(tmp_path, store, cli):
+    def second(entry):
+        if entry["iteration"] == 1:
+            refusals.append(cli("fit", store.path, "-o", "m", "--force", code=2).stderr)
+
+    refusals = []
+    bigrank.fit(store, rank=3, output=tmp_path / "m", progress=second)
+    assert "another bigrank run" in refusals[0]
+
+
+def test_a_full_disk_costs_the_checkpoint_but_not_the_fit(tmp_path, store, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(checkpoint, "write_group", full)
+    with pytest.warns(bigrank.BigrankWarning, match="no checkpoint was saved.*disk space"):
+        model = bigrank.fit(store, rank=3, output=tmp_path / "m", checkpoint_every=0)
+    assert model.status == "converged"
+
+
+def test_damaged_and_newer_checkpoints_are_refused(tmp_path, store, monkeypatch):
+    stopped(2, store, rank=4, output=tmp_path / "m")
+    chunk = next(
+        p for p in (tmp_path / "m.checkpoint/array_0").rglob("*") if p.name == "0" and p.is_file()
+    )
+    chunk.write_bytes(chunk.read_bytes()[:-3])
+    with pytest.raises(bigrank.InputError, match="array_0"):
+        bigrank.fit(store, rank=4, output=tmp_path / "m", resume=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "VERSION", 2)
+        stopped(2, store, rank=4, output=tmp_path / "m", force=True)
+    with pytest.raises(bigrank.InputError, match="upgrade"):
+        bigrank.fit(store, rank=4, output=tmp_path / "m", resume=True)
+
+
+def test_store_checkpoint_and_model_on_s3(s3_url):  # noqa: F811
+    store = bigrank.ingest(low_rank(30, 20, 2, 400, noise=0.3)[1], f"{s3_url}/resume.zarr")
+    output = f"{s3_url}/resume.model.zarr"
+    stopped(2, store.path, rank=2, output=output)
+    assert kind_of(f"{output}.checkpoint") == "checkpoint"
+    bigrank.fit(store.path, rank=2, output=output, resume=True)
+    assert_same(bigrank.load(output), bigrank.fit(store, rank=2))
+    assert kind_of(f"{output}.checkpoint") is None
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_version_1_checkpoints_resume(tmp_path, method):
+    """Each holds three steps of a rank-2 fit of the store beside it."""
+    shutil.unpack_archive(FORMATS / "checkpoints-v1.zip", tmp_path)
+    store, steps = tmp_path / "store.zarr", []
+    options = {"rank": 2, "method": method}
+    model = bigrank.fit(
+        store, output=tmp_path / method, resume=True, progress=steps.append, **options
+    )
+    assert steps[0]["iteration"] == 4
+    np.testing.assert_allclose(
+        model.to_dense(), bigrank.fit(store, **options).to_dense(), atol=0.05
+    )
+
+
+def launch(tmp_path, *arguments):
+    command = [sys.executable, "-m", "bigrank", "fit", "r.zarr", "--resume", *map(str, arguments)]
+    process = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True)
+    next(line for line in process.stderr if line.startswith("step"))
+    return process
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_a_checkpoint(tmp_path, stop):
+    # So many blocks that the fit is far from done when the signal comes.
+    store_of(low_rank(200, 150, 3, 20_000, noise=0.3)[1], tmp_path / "r.zarr", block_size=500)
+    process = launch(tmp_path, "--method", "fpca", "--rank", 6, "--checkpoint-every", 1000)
+    process.send_signal(stop)
+    said = process.communicate()[1]
+    assert process.returncode == 1
+    assert "go on with --resume" in said and "Traceback" not in said
+    assert sorted(os.listdir(tmp_path)) == ["r.model.zarr.checkpoint", "r.zarr"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_driver_killed_at_random_moments(tmp_path, store, cli, method):
+    """With a checkpoint at each step, most of the time goes to writing them."""
+    arguments, rng = ["--method", method, "--rank", 4, "--checkpoint-every", 0], random.Random(0)
+    killed = 0
+    while killed < 2 and not (tmp_path / "r.model.zarr").exists():
+        process = launch(tmp_path, *arguments)
+        time.sleep(rng.uniform(0, 0.015))
+        process.kill()
+        process.communicate()
+        killed += 1
+    result = json.loads(cli("fit", "r.zarr", "--resume", "--json", *arguments).stdout)
+    expected = bigrank.fit(store, rank=4, method=method)
+    assert result["iterations"] == expected.iterations
+    assert_same(bigrank.load(tmp_path / "r.model.zarr"), expected)
+
+
+def test_a_driver_killed_in_mid_checkpoint(tmp_path, store):
+    script = """
+import os, bigrank
+from bigrank.store import group
+seal, calls = group.seal, []
+def dying(*arguments):
+    calls.append(1)
+    return os.kill(os.getpid(), 9) if len(calls) == 3 else seal(*arguments)
+group.seal = dying
+bigrank.fit("r.zarr", rank=4, output="m", checkpoint_every=0)
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9
+    steps = []
+    model = bigrank.fit(store, rank=4, output=tmp_path / "m", resume=True, progress=steps.append)
+    assert steps[0]["iteration"] == 3
+    assert_same(model, bigrank.fit(store, rank=4))
+    assert sorted(os.listdir(tmp_path)) == ["m", "r.zarr"]
