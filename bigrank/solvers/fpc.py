@@ -39,7 +39,7 @@ class Fpc(Shrinkage[FpcState]):
     """
 
     options: ClassVar[Mapping[str, tuple[str, ...]]] = {"variant": ("xtol", "gtol", "debias")}
-    copies = 14
+    copies = 10
     depth = _DEPTH
 
     def at(self, X: Factored, mu: float, floor: float, most: int) -> FpcState:

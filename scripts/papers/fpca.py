@@ -8,6 +8,7 @@ from papers import fpca_beyond, fpca_random, fpca_real
 EXPERIMENTS = (
     fpca_random.tables_2_and_3,
     fpca_random.tables_4_and_5,
+    fpca_random.sampled_columns,
     fpca_random.table_6,
     fpca_random.table_7,
     fpca_real.tables_8_and_9,

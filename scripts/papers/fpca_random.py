@@ -67,6 +67,17 @@ def tables_4_and_5(quick: bool, out: Path) -> None:
     write(out / "fpca-tables-4-5.md", table(header, rows))
 
 
+def sampled_columns(quick: bool, out: Path) -> None:
+    """Rows of Table 4 with the paper's own SVD."""
+    rows, options = [], {**FPCA, "svd": "columns", "max_iter": 8000}
+    for rank in (2,) if quick else (2, 6, 8, 9, 10):
+        fit = complete(gaussian(40, rank, 800, 1 if quick else 5), **options)
+        paper = TABLES_4_AND_5[40, 800][rank - 1]
+        rows.append([rank, paper, fit.score(), fit.recovered(), fit.median_steps])
+    header = ["rank", "paper, of 50", "ours", "mean error of those", "steps"]
+    write(out / "fpca-columns.md", table(header, rows))
+
+
 def table_6(quick: bool, out: Path) -> None:
     rows = []
     for n, rank, count, paper in TABLE_6[: 2 if quick else None]:
