@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,12 +52,14 @@ TABLE_2 = {
     (10, 25): ((80, 13), (78, 69)),
     (10, 30): ((80, 10), (78, 62)),
 }
+TRIALS = 20
 SUCCESS_DB = 70
 NOISE = 0.1
 MOST_STEPS = 500
 SVT_RANK = 40
 
 
+@cache
 def trial(method: str, n: int, rank: int, count: int, number: int, noise: float = 0.0) -> Result:
     """One problem, which is the same for each method. `noise` is a share of |b|."""
     rng = np.random.default_rng([n, rank, count, number])
@@ -80,29 +83,35 @@ def mean(trials: int, method: str, n: int, rank: int, count: int, noise: float =
 
 
 def affordable(count: int, rank: int, steps: int, quick: bool) -> int:
-    """The paper's 20 trials, or as few as 3 where the paper's steps imply much work."""
-    return 1 if quick else int(np.clip(2e8 / (count * steps * (rank + 4)), 3, 20))
+    """The paper's trials, or as few as 3 where the paper's steps imply much work."""
+    return 1 if quick else int(np.clip(2e8 / (count * steps * (rank + 4)), 3, TRIALS))
 
 
-def compared(paper: Sequence[float], ours: Result, success: float = SUCCESS_DB) -> list[str]:
-    """Cells for the SNR, the steps, and whether they are within 3 dB and 1.25 times."""
-    snr, steps = paper
-    faults = ["SNR"] * int(ours.snr < snr - 3) + ["steps"] * int(ours.steps > 1.25 * steps)
-    verdict = f"**miss: {', '.join(faults)}**" if faults else "met"
-    cells = [f"{snr} / {ours.snr:.1f}", f"{steps} / {ours.steps:.1f}"]
-    return [*cells, verdict if snr >= success else "paper fails"]
+def compared(paper: Sequence[float], trials: int, *problem: Any, noise: float = 0.0) -> list[Any]:
+    """Cells for the trials, the SNR, the steps, and whether those are within 3 dB and 1.25 times.
+
+    A miss on a few trials is taken again with all the paper's, and both results are shown.
+    """
+    (snr, steps), ours = paper, mean(trials, *problem, noise)
+    cells = [trials, f"{snr} / {ours.snr:.1f}", f"{steps} / {ours.steps:.1f}"]
+    if snr < SUCCESS_DB and not noise:
+        return [*cells, "paper fails"]
+    if ours.snr >= snr - 3 and ours.steps <= 1.25 * steps:
+        return [*cells, "met"]
+    if not 1 < trials < TRIALS:
+        return [*cells, "**miss**"]
+    *cells, verdict = compared(paper, TRIALS, *problem, noise=noise)
+    return [*cells, f"{verdict}; first {trials} missed: {ours.snr:.1f} dB, {ours.steps:.1f} steps"]
 
 
 def table_1(quick: bool) -> str:
     rows = []
     for n, (clean, noisy) in list(TABLE_1.items())[: 1 if quick else None]:
         count = 10 * math.ceil(n**1.2 * 2 * math.log10(n))
-        trials = affordable(count, 2, clean[1], quick)
-        row = [n, f"{count / n**2:.2f}", trials]
-        row += compared(clean, mean(trials, "admira", n, 2, count))
-        rows.append(row + compared(noisy, mean(trials, "admira", n, 2, count, NOISE), 0))
-    header = ["n", "p/n²", "trials", "dB", "steps", "", "noisy: dB", "steps", ""]
-    return table(header, rows)
+        run = affordable(count, 2, clean[1], quick), "admira", n, 2, count
+        cells = compared(clean, *run) + compared(noisy, *run, noise=NOISE)
+        rows.append([n, f"{count / n**2:.2f}", *cells])
+    return table(["n", "p/n²", *headings("no noise"), *headings("noise")], rows)
 
 
 def table_2(quick: bool) -> str:
@@ -111,12 +120,14 @@ def table_2(quick: bool) -> str:
         if quick and (rank, percent) != (2, 20):
             continue
         problem = 1000, rank, 10_000 * percent
-        trials = affordable(problem[2], rank, admira[1], quick)
-        svt_trials = 1 if quick or svt[0] < SUCCESS_DB else 2
-        row = [rank, f"{percent}%", trials, *compared(admira, mean(trials, "admira", *problem))]
-        rows.append([*row, svt_trials, *compared(svt, mean(svt_trials, "svt", *problem))])
-    header = ["r", "p/n²", "trials", "ADMiRA: dB", "steps", "", "trials", "SVT: dB", "steps", ""]
-    return table(header, rows)
+        cells = compared(admira, affordable(problem[2], rank, admira[1], quick), "admira", *problem)
+        cells += compared(svt, 1 if quick or svt[0] < SUCCESS_DB else 2, "svt", *problem)
+        rows.append([rank, f"{percent}%", *cells])
+    return table(["r", "p/n²", *headings("ADMiRA"), *headings("SVT")], rows)
+
+
+def headings(name: str) -> list[str]:
+    return [f"{name}: trials", "dB", "steps", "result"]
 
 
 def figure_1(quick: bool, path: Path) -> str:
