@@ -80,7 +80,7 @@ class Svt(EarlyStopping[SvtState]):
             delta = max(safe, delta / 2)
         delta = min(1.05 * delta, _DELTA / self.data.gain)
         new = replace(state, X=X, error=error, y=y, basis=Y.V, delta=delta, steps=state.steps + 1)
-        return self._tested(new, capped=np.count_nonzero(Y.s > state.tau) > state.most)
+        return self._tested(new, capped=bool((Y.s[state.most :] > state.tau).any()))
 
     def details(self, state: SvtState) -> dict[str, Any]:
         return {**self.notes(state), "tau": state.tau * self.data.scale}
