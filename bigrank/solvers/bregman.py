@@ -10,7 +10,7 @@ from bigrank.errors import InputError
 from bigrank.linalg import Factored, Implicit
 from bigrank.model import Status
 from bigrank.operators.measurements import Measurements
-from bigrank.solvers.base import Settings
+from bigrank.solvers.base import Settings, Solution
 from bigrank.solvers.continuation import STAGE_STEPS
 from bigrank.solvers.fpc import Fpc, FpcState
 from bigrank.solvers.momentum import Momentum
@@ -18,7 +18,7 @@ from bigrank.solvers.momentum import Momentum
 # A subproblem is solved when a step is this share of the residual, or after so many steps that are
 # no more than rounding.
 _INNER_TOL = 1e-3
-_QUIET_STEPS = 25
+_QUIET_STEPS = 40
 # It gives up after this many subproblems in a row that do not halve the least residual so far.
 _PATIENCE = 8
 
@@ -71,6 +71,9 @@ class Bregman(Fpc):
             return self._tested(new)
         return self._tested(new) if new.stage_steps >= STAGE_STEPS else new
 
+    def solution(self, state: FpcState) -> Solution:
+        return Solution(state.X, mu=state.mu)
+
     def _added_back(self, state: BregmanState) -> BregmanState:
         total = (state.total + state.X).svd()
         rank = np.count_nonzero(total.s > np.finfo(total.dtype).eps * total.s[:1].sum())
@@ -85,7 +88,7 @@ class Bregman(Fpc):
         least, misses = (state.error, 0) if gained else (state.least, state.misses + 1)
         state = replace(state, least=least, misses=misses, settled=True)
         eps = float(np.finfo(self.data.dtype).eps)
-        tol = self.tol(8 * eps if gained else max(1e-11, 100 * eps))
+        tol = self.tol(5 * eps if gained else max(1e-11, 100 * eps))
         if state.error <= tol**2 * self.data.energy:
             return replace(state, status=self.ending(state, True))
         # Under a large mu, many subproblems pass before a small component comes in.

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 from bigrank.linalg import Factored, Implicit, Sum, randomized_svd
 from bigrank.model import Status
-from bigrank.solvers.base import OVERSAMPLING
+from bigrank.solvers.base import OVERSAMPLING, Solution
 from bigrank.solvers.continuation import STAGE_STEPS, Shrinkage, ShrinkageState
 from bigrank.solvers.momentum import Momentum, extrapolated
 
@@ -18,6 +18,8 @@ _XTOL, _GTOL = 1e-10, 1e-4
 _DEPTH = 1e-10
 # A stage ends when the optimality condition holds to this share of mu, for each component.
 _STAGE_TOL = 1e-3
+# The penalty moves X by up to about this multiple of mu / gain.
+_BIAS = 20
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -58,6 +60,13 @@ class Fpc(Shrinkage[FpcState]):
             return new
         new = replace(self._debiased(new), settled=True)
         return replace(new, status=self.ending(new, optimal)) if last else new
+
+    def solution(self, state: FpcState) -> Solution:
+        """At the end of the path, without components as small as the penalty's own error."""
+        X = state.X
+        if self.interpolating and state.status == Status.CONVERGED:
+            X = X.truncate(int(np.count_nonzero(X.s > _BIAS * state.mu / self.data.gain)))
+        return Solution(X, mu=state.mu)
 
     def predicted(self, state: FpcState) -> FpcState:
         """The next stage, begun on the line through the last two: the path is nearly straight."""

@@ -35,7 +35,7 @@ TABLE_7 = [
 def tables_2_and_3(quick: bool, out: Path) -> None:
     second, third = [], []
     for rank, paper in enumerate(TABLE_2[: 1 if quick else None], 1):
-        problems = list(gaussian(40, rank, 800, 1 if quick else 6 if rank < 5 else 3))
+        problems = list(gaussian(40, rank, 800, 1 if quick else 16 if rank < 5 else 5))
         fits = [complete(problems, method="fpc", variant=v) for v in ("xtol", "gtol", "debias")]
         cells = (f"{n} / {fit.score()}" for n, fit in zip(paper, fits, strict=False))
         second.append([rank, *cells, paper[3], fits[0].recovered(), fits[0].median_steps])

@@ -25,9 +25,9 @@ def fit(observed, method="fpc", **options):
 
 @pytest.mark.parametrize("variant", ["xtol", "gtol", "debias"])
 def test_each_variant_reaches_the_papers_error(variant):
-    truth, observed = low_rank(40, 40, 2, 800)
+    truth, observed = low_rank(40, 40, 3, 800)
     model = fit(observed, variant=variant)
-    assert model.status == "converged"
+    assert (model.status, model.rank) == ("converged", 3)
     assert relative_error(model, truth) < 1e-8
 
 
