@@ -13,7 +13,10 @@ def conditioned(condition, entries, seed, n=1000, rank=5):
     rng = np.random.default_rng(seed)
     U, V = (np.linalg.qr(normal(rng, (n, rank)))[0] for _ in range(2))
     truth = U * np.geomspace(condition, 1, rank) @ V.T
-    return truth, np.where(rng.random((n, n)) < entries / n**2, truth, np.nan)
+    while True:
+        seen = rng.random((n, n)) < entries / n**2
+        if min(seen.sum(0).min(), seen.sum(1).min()) >= rank:
+            return truth, np.where(seen, truth, np.nan)
 
 
 @pytest.mark.parametrize(("n", "entries", "rank"), [(40, 800, 11), (100, 2000, 9), (100, 3000, 15)])
@@ -30,6 +33,12 @@ def test_ill_conditioned_matrices(condition, ratio, rank):
     model = bigrank.fit(observed, rank, exact=True)
     assert model.rank == 5
     assert relative_error(model, truth) < 1e-8
+
+
+def test_a_line_that_runs_away_is_brought_back():
+    """Left alone, one line of this draw grows until the error is above 1."""
+    truth, observed = conditioned(10, 9975 / 0.67, 2)
+    assert relative_error(bigrank.fit(observed, 5, exact=True), truth) < 1e-8
 
 
 @pytest.mark.parametrize("rank", [None, 40])
