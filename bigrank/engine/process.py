@@ -1,4 +1,4 @@
-"""What a fit changes in each process that works for it: the block cache and BLAS's threads."""
+"""What a fit changes in each process that works for it: the cache, BLAS and the allocator."""
 
 import sys
 import threading
@@ -8,6 +8,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from bigrank.engine.allocator import keep_freed_memory, return_freed_memory
 from bigrank.engine.cache import CACHE
 
 
@@ -41,6 +42,7 @@ class _Process:
             known = self._leases.get(lease.owner)
             if known != lease:
                 self._leases[lease.owner] = lease
+                keep_freed_memory()
                 if known is None or (known.layout, known.phase) != (lease.layout, lease.phase):
                     CACHE.mark_stale()
                 # Not at other times, when the reserved arrays exist and would count twice.
@@ -60,6 +62,7 @@ class _Process:
                 self._leases.clear()
             if not self._leases:
                 CACHE.clear()
+                return_freed_memory()
                 while self._blas:
                     self._blas.pop().restore_original_limits()
                 self._modules = 0

@@ -1,6 +1,6 @@
 """Factored matrices, and decompositions that never form an m x n array."""
 
 from bigrank.linalg.factored import Factored
-from bigrank.linalg.implicit import Implicit, Sum, gaussian, randomized_svd
+from bigrank.linalg.implicit import Implicit, Sum, gaussian, randomized_svd, right_vectors
 
-__all__ = ["Factored", "Implicit", "Sum", "gaussian", "randomized_svd"]
+__all__ = ["Factored", "Implicit", "Sum", "gaussian", "randomized_svd", "right_vectors"]

@@ -70,3 +70,15 @@ def randomized_svd(Y: Implicit, sketch: np.ndarray, power_steps: int) -> Factore
     multiply_in_place(left, Wh.conj().T)
     multiply_in_place(right, Z)
     return Factored(left, s, right)
+
+
+def right_vectors(Y: Implicit, sketch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rough singular values and right vectors, from four products and no QR of the left side.
+
+    Squaring Y loses the values under the root of the precision, so this serves only as a start.
+    """
+    basis, _ = blocked_qr(Y.rdot(Y.dot(sketch[:, : min(Y.shape)])))
+    basis, R = blocked_qr(Y.rdot(Y.dot(basis)))
+    Z, squares, _ = np.linalg.svd(R)
+    multiply_in_place(basis, Z)
+    return np.sqrt(squares), basis

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.linalg import Factored
+from bigrank.linalg import Factored, right_vectors
 from bigrank.model import Posterior, Status
 from bigrank.operators.blocks import table
 from bigrank.operators.measurements import Measurements
 from bigrank.operators.sampling import FIXED, Regression, Sampling
-from bigrank.solvers.base import Settings, Solution, Solver
+from bigrank.solvers.base import OVERSAMPLING, Settings, Solution, Solver
 from bigrank.solvers.bayes_state import BayesState, Side, centred, extended, silenced, whole
 from bigrank.store import COLS, ROWS
 
@@ -27,6 +27,7 @@ _FIRST_RANK = 20
 _ALIVE, _USEFUL, _STRONG = 1e-3, 0.1, 0.25
 # A component that fits the largest singular value of pure noise lingers at a strength of up to 0.5.
 _NOISE_LEVEL = 0.6
+_MOMENTUM = 0.6
 
 
 class Bayes(Solver[BayesState]):
@@ -39,7 +40,7 @@ class Bayes(Solver[BayesState]):
     data: Sampling
     max_iter = 500
     self_tuning = True
-    copies = 4
+    copies = 5
 
     @classmethod
     def check(cls, data: Measurements, settings: Settings) -> None:
@@ -75,11 +76,11 @@ class Bayes(Solver[BayesState]):
     def step(self, state: BayesState) -> BayesState:
         if state.wanted is not None:
             state = self._seeded(state, state.wanted)
-        rows, _ = self._update(ROWS, state.rows, state.cols, state.noise)
+        rows, _ = self._update(ROWS, state.rows, state.cols.moved(state.drift), state.noise)
         cols, fit = self._update(COLS, state.cols, rows, state.noise)
         noise = max((fit.error + fit.spread) / self.data.count, _LEAST_NOISE)
         new = replace(state, rows=rows, cols=cols, noise=noise, error=fit.error, age=state.age + 1)
-        return self._tested(state, new)
+        return self._tested(state, replace(new, drift=_drift(state, new)))
 
     def _update(self, axis: int, own: Side, other: Side, noise: float) -> tuple[Side, Regression]:
         data, given = self.data, other.table
@@ -110,7 +111,7 @@ class Bayes(Solver[BayesState]):
         rank, more = len(strength), self._supported(strength, old.strength)
         if more > rank and change < 0.02:
             return replace(new, wanted=more)
-        if change > self.tol(3e-3):
+        if change > self.tol(6e-3):
             return new
         # A component that died in the noise of the first sweeps may stand out from today's.
         if _LEAST_NOISE < new.noise < new.seeded_noise / 10 and (strength <= _ALIVE).any():
@@ -141,8 +142,10 @@ class Bayes(Solver[BayesState]):
         if rank > len(kept):
             data = self._double if state.cols.table.dtype == np.float64 else self.data
             X = whole(state) if fitted else self.zero()
-            top = Solver(data, self.settings).leading(X, rank - len(kept), 1)
-            V = top.V * (0.3 * len(top.V) ** 0.5 * noise**0.25 * top.s / (top.s[0] or 1))
+            count = rank - len(kept)
+            sketch = Solver(data, self.settings).sketch(count + OVERSAMPLING)
+            s, V = right_vectors(data.residual(X), sketch)
+            V = V[:, :count] * (0.3 * len(V) ** 0.5 * noise**0.25 * s[:count] / (s[0] or 1))
         return replace(extended(state, kept, V, 0.1 * noise**0.5), seeded_noise=noise)
 
     def solution(self, state: BayesState) -> Solution:
@@ -164,6 +167,16 @@ class Bayes(Solver[BayesState]):
             "rank": int(np.count_nonzero(state.strength > _ALIVE)),
             "noise": state.noise**0.5 * self.data.scale,
         }
+
+
+def _drift(old: BayesState, new: BayesState) -> np.ndarray | None:
+    """Momentum, once sweeps gain little. It would only shake components that are barely known."""
+    if new.age < 2 or not 0.9 * old.error < new.error < old.error:
+        return None
+    rank = len(new.strength)
+    drift = new.cols.table[:, :rank] - old.cols.table[:, :rank]
+    drift *= (_MOMENTUM * (new.strength > _STRONG)).astype(drift.dtype)
+    return drift
 
 
 def _spurious(strength: np.ndarray, before: np.ndarray) -> np.ndarray:

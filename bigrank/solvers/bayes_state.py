@@ -32,6 +32,13 @@ class Side:
         mean, variance = self.table[:, :d], self.table[:, d : 2 * d]
         return Beliefs(mean, variance, self.prior_mean, self.prior_variance)
 
+    def moved(self, drift: np.ndarray | None) -> "Side":
+        if drift is None:
+            return self
+        packed = table(self.table.dtype, self.table)
+        packed[:, : drift.shape[1]] += drift
+        return replace(self, table=packed)
+
     def rebuilt(self, kept: np.ndarray, new: np.ndarray, prior_variance: float) -> "Side":
         """The components `kept`, then the columns of `new`, then the bias."""
         old, picked = self.beliefs(), [*kept, -1]
@@ -55,6 +62,8 @@ class BayesState(State):
     seeded_noise: float = 1.0
     # The rank to which the next step first adds components.
     wanted: int | None = None
+    # What the next sweep adds to the columns' factors before it solves the rows.
+    drift: np.ndarray | None = None
 
     @property
     def strength(self) -> np.ndarray:
@@ -64,7 +73,7 @@ class BayesState(State):
 def extended(state: BayesState, kept: np.ndarray, V: np.ndarray, variance: float) -> BayesState:
     rows = replace(state.rows, table=state.rows.table[:0]).rebuilt(kept, V[:0], variance)
     cols = state.cols.rebuilt(kept, V, variance)
-    return replace(state, rows=rows, cols=cols, age=0, wanted=None)
+    return replace(state, rows=rows, cols=cols, age=0, wanted=None, drift=None)
 
 
 def silenced(state: BayesState, components: np.ndarray) -> BayesState:
@@ -78,6 +87,7 @@ def silenced(state: BayesState, components: np.ndarray) -> BayesState:
         state,
         cols=replace(cols, table=packed, prior_mean=mean),
         rows=replace(state.rows, prior_mean=row_mean),
+        drift=None,
     )
 
 

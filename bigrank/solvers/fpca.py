@@ -19,6 +19,8 @@ _SPARE = 4
 _MEMORY = 10
 # The share of mu to which a stage meets the optimality condition, for each component.
 _STAGE_TOL = 0.02
+# On noisy data a stage also ends when so many steps take no more than this share off the objective.
+_FLAT_STEPS, _FLAT_GAIN = 5, 1e-3
 # With sampled columns, a stage ends when a round of steps leaves this share of the squared error.
 _ROUND, _FLAT = 50, 0.9
 # The sizes at which a component comes in and goes out, as multiples of `_bar`,
@@ -120,8 +122,17 @@ class Fpca(Shrinkage[FpcaState]):
         return max(_SPARE, min(state.rank // 2, state.most - state.rank))
 
     def _still(self, state: FpcaState, gradient: float) -> bool:
-        tol = _STAGE_TOL
-        if state.mu <= state.floor and not self.interpolating:
+        tol, last = _STAGE_TOL, state.mu <= state.floor
+        if not self.settings.exact and len(state.recent) >= _FLAT_STEPS:
+            # Where some lines have far more entries than others, the gradient falls very slowly.
+            before = min(state.recent[: 1 - _FLAT_STEPS])
+            gain = before - min(*state.recent, state.objective)
+            if (
+                gain <= (self.tol(_FLAT_GAIN / 4) if last else _FLAT_GAIN) * before
+                and state.objective <= before
+            ):
+                return True
+        if last and not self.interpolating:
             tol = self.tol(1e-7 if self.settings.exact else 0.005)
         return gradient <= tol * state.mu * max(state.X.rank, 1) ** 0.5 and state.stage_steps > 1
 

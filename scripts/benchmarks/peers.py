@@ -32,8 +32,8 @@ def libmf(train, shape, rank, penalty, steps=20):
 def cmfrec(train, shape, rank, penalty, steps=10):
     from cmfrec import CMF
 
-    # The biases get a penalty of their own, which is more accurate than sharing the factors'.
-    lambdas = [5.0, 5.0, *[float(penalty)] * 4]
+    # One penalty for the factors and one for the biases, which beats sharing one.
+    lambdas = np.repeat(np.float64(penalty[::-1]), [2, 4])
     model = CMF(
         k=rank, lambda_=lambdas, niter=steps, nthreads=THREADS, use_float=True, verbose=False,
         finalize_chol=False, precompute_for_predictions=False,
@@ -109,13 +109,18 @@ PEERS = {"LIBMF": libmf, "cmfrec": cmfrec, "Spark": spark, "Surprise": surprise,
 # The penalties that `tune` tries.
 GRIDS = {
     "LIBMF": (0.015, 0.03, 0.06, 0.12, 0.24, 0.48),
-    "cmfrec": (10, 15, 25, 40, 60, 100, 160),
-    "Spark": (0.03, 0.06, 0.12, 0.24, 0.48),
+    "cmfrec": [
+        (factors, biases) for factors in (10, 15, 25, 40, 80, 160, 320, 500) for biases in (2, 5)
+    ],
+    "Spark": (0.03, 0.06, 0.12, 0.24, 0.48, 0.96),
     "Surprise": (0.01, 0.02, 0.04, 0.08, 0.16),
 }
 # The best of those on each set's test entries, which favours the peers.
 PENALTIES = {
-    "synthetic": {"LIBMF": 0.03, "cmfrec": 25, "Spark": 0.06, "Surprise": 0.04},
+    "movielens-small": {"LIBMF": 0.12, "cmfrec": (15, 5), "Spark": 0.12, "Surprise": 0.04},
+    "movietweetings": {"LIBMF": 0.24, "cmfrec": (25, 2), "Spark": 0.48, "Surprise": 0.08},
+    "jester": {"LIBMF": 0.24, "cmfrec": (320, 5), "Spark": 0.24, "Surprise": 0.02},
+    "synthetic": {"LIBMF": 0.03, "cmfrec": (10, 5), "Spark": 0.06, "Surprise": 0.02},
 }
 
 

@@ -57,7 +57,7 @@ def tune(args):
             for penalty in peers.GRIDS[who]:
                 result = fresh(run, who, prepared(name, args), args.ranks[0], penalty)
                 scores[penalty] = result["rmse"]
-                if scores[penalty] > min(scores.values()):
+                if min([*scores.values()][-1 - (who == "cmfrec") :]) > min(scores.values()):
                     break
             row(name, who, ", ".join(f"{p}: {score:.4f}" for p, score in scores.items()))
 
