@@ -145,19 +145,24 @@ def test_store_checkpoint_and_model_on_s3(s3_url):  # noqa: F811
     assert kind_of(f"{output}.checkpoint") is None
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_version_1_checkpoints_resume(tmp_path, method):
+# Each is (method, exact). `sdp` takes one step, so it has no checkpoints.
+VERSION_1 = [
+    *((method, False) for method in (*METHODS, "ppca", "pursuit", "svt", "multipliers", "fpc")),
+    *((method, True) for method in ("als", "fpca", "bregman", "subgradient")),
+]
+
+
+@pytest.mark.parametrize(("method", "exact"), VERSION_1)
+def test_version_1_checkpoints_resume(tmp_path, method, exact):
     """Each holds three steps of a rank-2 fit of the store beside it."""
     shutil.unpack_archive(FORMATS / "checkpoints-v1.zip", tmp_path)
-    store, steps = tmp_path / "store.zarr", []
-    options = {"rank": 2, "method": method}
-    model = bigrank.fit(
-        store, output=tmp_path / method, resume=True, progress=steps.append, **options
-    )
+    store, steps = tmp_path / ("exact.zarr" if exact else "noisy.zarr"), []
+    options = {"rank": 2, "method": method, "exact": exact}
+    output = tmp_path / f"{method}-{store.stem}"
+    model = bigrank.fit(store, output=output, resume=True, progress=steps.append, **options)
     assert steps[0]["iteration"] == 4
-    np.testing.assert_allclose(
-        model.to_dense(), bigrank.fit(store, **options).to_dense(), atol=0.05
-    )
+    expected = bigrank.fit(store, **options)
+    np.testing.assert_allclose(model.to_dense(), expected.to_dense(), atol=0.05)
 
 
 def launch(tmp_path, *arguments):
