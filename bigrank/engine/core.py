@@ -107,8 +107,8 @@ class Engine:
                 yield run.result(index)
         finally:
             if run in self._passes:
-                self._passes.remove(run)
                 run.close()
+                self._passes.remove(run)
 
 
 def _local_threads(threads: int | None) -> int:

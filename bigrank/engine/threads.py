@@ -44,9 +44,13 @@ class ThreadPass:
         self._failure: BaseException | None = None
         # Dask would take its global callbacks away from the caller for the length of the pass.
         self._callbacks = list(Callback.active)
-        threading.Thread(target=self._run, args=(count, threads), daemon=True).start()
+        self._size = count, threads
 
     def submit(self, index: int, job: Any) -> None:
+        # Not sooner: after an interrupt, nobody would close a pass that is not yet returned, and
+        # Python would wait for its threads for ever.
+        if index == 0:
+            threading.Thread(target=self._run, args=self._size, daemon=True).start()
         self._futures[index] = Future()
         self._queue.put((job, self._futures[index]))
 

@@ -97,6 +97,12 @@ with Engine(threads=2) as engine:
     assert subprocess.check_output([sys.executable, "-c", script], timeout=60) == b"0\n"
 
 
+def test_a_pass_that_is_interrupted_as_it_starts_leaves_no_threads():
+    before = set(threading.enumerate())
+    Threads(2).start(None, 10)
+    assert set(threading.enumerate()) <= before
+
+
 def test_passes_nest(engine):
     sums = [x + sum(engine.map(abs, [-1, -2])) for x in engine.map(abs, range(8))]
     assert sums == list(range(3, 11))

@@ -178,7 +178,7 @@ def test_a_signal_saves_a_checkpoint(tmp_path, stop):
     store_of(low_rank(200, 150, 3, 20_000, noise=0.3)[1], tmp_path / "r.zarr", block_size=500)
     process = launch(tmp_path, "--method", "fpca", "--rank", 6, "--checkpoint-every", 1000)
     process.send_signal(stop)
-    said = process.communicate()[1]
+    said = process.communicate(timeout=60)[1]
     assert process.returncode == 1
     assert "go on with --resume" in said and "Traceback" not in said
     assert sorted(os.listdir(tmp_path)) == ["r.model.zarr.checkpoint", "r.zarr"]

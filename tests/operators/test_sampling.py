@@ -15,6 +15,14 @@ dtypes = pytest.mark.parametrize("dtype", [np.dtype(code) for code in "fdFD"], i
 shapes = st.tuples(st.integers(1, 25), st.integers(1, 25))
 block_sizes = st.sampled_from([7, 32, 10_000])
 
+ENGINE = Engine(threads=2)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def entered():
+    with ENGINE:
+        yield
+
 
 def problem(shape, block_size, dtype, seed=0):
     """Ragged: some lines are empty, and some are full and span blocks."""
@@ -25,7 +33,7 @@ def problem(shape, block_size, dtype, seed=0):
     store = store_of(np.where(mask, 2 * values + 1, np.nan), block_size=block_size)
     U, V = (normal(rng, (lines, 3), dtype).astype(dtype) for lines in shape)
     X = Factored(U, rng.random(3).astype(U.real.dtype), V)
-    return Sampling(Engine(threads=2), View(store, dtype, 1.0, 2.0)), mask, values, X
+    return Sampling(ENGINE, View(store, dtype, 1.0, 2.0)), mask, values, X
 
 
 def close(found, expected, dtype):
@@ -90,7 +98,7 @@ def test_parts_and_biases(dtype):
 def test_a_small_spread_round_a_large_mean_survives_single_precision():
     values = 1e9 + np.arange(12.0).reshape(3, 4)
     store = store_of(values)
-    data = Sampling(Engine(), View(store, np.dtype("f4"), store.mean, store.std))
+    data = Sampling(ENGINE, View(store, np.dtype("f4"), store.mean, store.std))
     assert data.energy == pytest.approx(12, rel=1e-6)
 
 

@@ -75,8 +75,8 @@ def test_steps_are_those_of_the_algorithm(dtype, least_squares, tol):
 
 
 def test_conjugate_gradients_take_over_at_high_rank():
-    truth, observed = low_rank(100, 100, 16, 9000)
-    auto, direct = (fit(observed, 16, least_squares=how) for how in ("auto", "direct"))
+    truth, observed = low_rank(200, 200, 64, 39_600)
+    auto, direct = (fit(observed, 64, least_squares=how) for how in ("auto", "direct"))
     assert relative_error(auto, truth) < 3e-4
     assert abs(auto.iterations - direct.iterations) <= 1
     assert not np.array_equal(auto.s, direct.s)
