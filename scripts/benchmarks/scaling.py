@@ -17,7 +17,7 @@ from benchmarks.measuring import THREADS, fresh, heading, mib, python, row, time
 _EXACT = {"exact": True, "precision": "single"}
 _STEPS = {
     "bayes": {"max_iter": 4},
-    "als": {"max_iter": 4, "reg": 0.01, **_EXACT},
+    "als": {"max_iter": 4, "reg": 0.01},
     "admira": {"max_iter": 3, **_EXACT},
     "fpca": {"max_iter": 6, "reg": 0.01, **_EXACT},
 }
