@@ -20,11 +20,10 @@ BENCHMARKS = {
     "kernels": ("kernels", "the machine's limits, the hot kernels, and NumPy with SciPy"),
     "plain": ("baselines", "admira and fpca against plain SciPy versions"),
     "processes": ("processes", "whole commands: start-up, and from a CSV to a model"),
-    "growth": ("scaling", "a step of each method at 10M and 100M entries, cached and not"),
-    "outofcore": ("scaling", "whole fits of 100M entries that the cache cannot hold"),
+    "growth": ("scaling", "a step at 10M and 100M entries: cached, not, and on workers"),
+    "outofcore": ("large", "whole fits of 100M entries that the cache cannot hold"),
     "shapes": ("scaling", "a tall table, and a store with half its entries in one column"),
-    "workers": ("scaling", "threads against one and two workers"),
-    "billion": ("scaling", "make, ingest and fit a billion entries"),
+    "billion": ("large", "make, ingest and fit a billion entries"),
 }
 
 
@@ -37,9 +36,10 @@ def main():
     parser.add_argument("--data", nargs="+", default=["9M"], help="race, curve and tune: the sets")
     parser.add_argument("--ranks", nargs="+", type=int, default=[20])
     parser.add_argument("--peers", nargs="+", help="default: all")
+    parser.add_argument("--methods", nargs="+", default=["bayes", "als", "admira", "fpca"])
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument(
-        "--patience", type=float, default=60, help="seconds above which a peer is not repeated"
+        "--patience", type=float, default=60, help="seconds above which a fit is not repeated"
     )
     parser.add_argument("--scale", type=float, default=1, help="shrink synthetic rows and entries")
     parser.add_argument("--folder", help="where to make the temporary folder")

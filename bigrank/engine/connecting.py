@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import dask.config
-from dask.system import cpu_count
 from dask.utils import parse_timedelta
 
 from bigrank.budget import memory_budget
+from bigrank.engine.threads import local_threads
 from bigrank.errors import BigrankError, InputError
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalClu
         dask.config.set(_LOCAL_SETTINGS),
         LocalCluster(
             n_workers=workers,
-            threads_per_worker=max(1, cpu_count() // workers),
+            threads_per_worker=max(1, local_threads() // workers),
             processes=True,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",

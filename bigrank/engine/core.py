@@ -6,14 +6,10 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-import dask.config
-from dask.system import cpu_count
-
 from bigrank.budget import memory_budget
 from bigrank.engine.backend import Backend, Pass, Work
 from bigrank.engine.process import PROCESS, Lease
-from bigrank.engine.threads import Threads
-from bigrank.errors import InputError
+from bigrank.engine.threads import Threads, local_threads
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -41,7 +37,7 @@ class Engine:
         self.is_local = client is None
         self._lease = Lease(uuid.uuid4().hex, None if memory is None else self.budget)
         self._passes: set[Pass] = set()
-        self._backend: Backend = Threads(_local_threads(threads))
+        self._backend: Backend = Threads(local_threads(threads))
         if client is not None:
             from bigrank.engine.cluster import Cluster
 
@@ -109,11 +105,3 @@ class Engine:
             if run in self._passes:
                 run.close()
                 self._passes.remove(run)
-
-
-def _local_threads(threads: int | None) -> int:
-    if threads is None:
-        threads = dask.config.get("num_workers", None) or cpu_count()
-    if not isinstance(threads, int) or threads < 1:
-        raise InputError(f"the number of threads must be a positive integer, not {threads!r}")
-    return threads

@@ -5,11 +5,23 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from queue import SimpleQueue
 from typing import Any
 
+import dask.config
 from dask.callbacks import Callback
+from dask.system import cpu_count
 from dask.threaded import get
 
 from bigrank.engine.backend import Work
 from bigrank.engine.plan import Plan
+from bigrank.errors import InputError
+
+
+def local_threads(threads: int | None = None) -> int:
+    """As given, or as Dask is configured, or one for each core."""
+    if threads is None:
+        threads = dask.config.get("num_workers", None) or cpu_count()
+    if not isinstance(threads, int) or threads < 1:
+        raise InputError(f"the number of threads must be a positive integer, not {threads!r}")
+    return threads
 
 
 class Threads:

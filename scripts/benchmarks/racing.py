@@ -37,7 +37,7 @@ def race(args):
             runs = {who: [] for who in names}
             for _ in range(args.repeats):
                 for who, done in runs.items():
-                    if who == "bigrank" or not done or done[0]["seconds"] < args.patience:
+                    if not done or done[0]["seconds"] < args.patience:
                         done.append(fresh(run, who, folder, rank))
             medians = {
                 who: {key: statistics.median(result[key] for result in done) for key in done[0]}

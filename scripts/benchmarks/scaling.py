@@ -1,25 +1,25 @@
-"""How time, memory and traffic grow with the entries, the shape and the workers."""
+"""How a step's time, memory and traffic grow with the entries, the shape and the workers."""
 
-import json
-import os
-import shutil
+import multiprocessing
 import statistics
 import time
 from collections import defaultdict
-from itertools import pairwise
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import psutil
-from benchmarks.data import blocks, sizes, synthetic
-from benchmarks.measuring import THREADS, fresh, heading, mib, python, row, timed, warm_up
+from benchmarks.data import sizes, synthetic
+from benchmarks.measuring import THREADS, heading, mib, row, timed, warm_up, watched
+from threadpoolctl import threadpool_limits
 
-# Settings under which each method soon takes steps at rank 20, and how many to take.
+# The steps after which each method is at its full rank, and settings under which it goes on.
 _EXACT = {"exact": True, "precision": "single"}
-_STEPS = {
-    "bayes": {"max_iter": 4},
-    "als": {"max_iter": 4, "reg": 0.01},
-    "admira": {"max_iter": 3, **_EXACT},
-    "fpca": {"max_iter": 6, "reg": 0.01, **_EXACT},
+_METHODS = {
+    "bayes": (1, {}),
+    "als": (1, {"reg": 0.01}),
+    "admira": (1, _EXACT),
+    "fpca": (4, {"reg": 0.01, **_EXACT}),
 }
 
 
@@ -35,40 +35,76 @@ def _clock(owner, name, seconds):
     setattr(owner, name, clocked)
 
 
-def step(path, method, rank=20, workers=0, **options):
-    """The seconds of a step, as the mean of the last two, with what it spent and sent in them."""
+def _stepper(pipe, path, method, rank, workers=None, memory=None):
+    """A fit that sends what each step took, and waits for leave to take the next."""
+    import dask
+
     import bigrank
     from bigrank.engine import connect
     from bigrank.operators import blocks, sampling
 
-    options = {**_STEPS[method], "method": method, **options}
-    warm_up(**{key: options[key] for key in options.keys() - {"max_iter", "memory"}})
-    spent, marks = defaultdict(list), []
-    if not workers:
-        for name in ("_regress", "_fused", "_atom_system"):
-            _clock(sampling, name, spent["kernels"])
-        _clock(blocks.View, "_decode", spent["reading"])
+    (skipped, options), spent, before = _METHODS[method], defaultdict(list), {}
+    warm_up(method=method, **options)
+    for name in ("_regress", "_fused", "_atom_system"):
+        _clock(sampling, name, spent["kernels"])
+    _clock(blocks.View, "_decode", spent["reading"])
 
-    def mark(_):
+    def totals():
         sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
         now = {"seconds": time.perf_counter(), "cpu": time.process_time(), "sent": sent}
-        marks.append({**now, **{name: sum(times) for name, times in spent.items()}})
+        return {**now, **{name: sum(times) for name, times in spent.items()}}
 
-    import dask
+    def pause(entry):
+        if entry["iteration"] >= skipped:
+            pipe.send({name: now - before.get(name, 0) for name, now in totals().items()})
+            pipe.recv()
+            before.update(totals())
 
-    with (
-        dask.config.set(num_workers=workers or None),
-        connect(workers=workers or None, memory=options.get("memory")) as client,
-    ):
-        bigrank.fit(path, rank, client=client, progress=mark, **options)
-    return {name: (marks[-1][name] - marks[-3][name]) / 2 for name in marks[-1]}
+    with suppress(EOFError), dask.config.set(num_workers=workers), connect(workers) as client:
+        options = {**options, "memory": memory, "client": client, "progress": pause}
+        bigrank.fit(path, rank, method=method, tol=0, **options)
 
 
-def _least_memory(method, name, args):
+def _core_speed_up():
+    """What a second thread gains on matrix products just now. A shared host can keep it low."""
+    square = np.ones((512, 512), np.float32)
+    with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
+        one = timed(list, map(np.dot, *[[square] * 60] * 2))[0]
+        return one / timed(list, pool.map(np.dot, *[[square] * 60] * 2))[0]
+
+
+def _steps_in_turn(cases, rounds):
+    """Fits in processes of their own take one step each, round after round. Returns medians."""
+    context, pipes, processes = multiprocessing.get_context("spawn"), [], []
+    for case in cases:
+        ours, theirs = context.Pipe()
+        processes.append(context.Process(target=_stepper, args=(theirs,), kwargs=case))
+        processes[-1].start()
+        theirs.close()
+        pipes.append(ours)
+    for pipe in pipes:
+        pipe.recv()
+    steps = [[] for _ in cases]
+    for _ in range(rounds):
+        control = _core_speed_up()
+        for pipe, done in zip(pipes, steps, strict=True):
+            pipe.send(None)
+            done.append({**pipe.recv(), "control": control})
+    results = []
+    for pipe, process, done in zip(pipes, processes, steps, strict=True):
+        with watched(process.pid) as peaks:
+            medians = {name: statistics.median(step[name] for step in done) for name in done[0]}
+        results.append({**medians, "peak": peaks[process.pid]})
+        pipe.close()
+        process.join()
+    return results
+
+
+def _least_memory(method, rank, args):
     """A budget that holds the factors and leaves the cache nothing."""
     from bigrank.solvers import solver_class
 
-    return int(solver_class(method).copies * sum(sizes(name, args)[:2]) * 4 * 28) + 10**6
+    return int(solver_class(method).copies * sum(sizes("100M", args)[:2]) * 4 * (rank + 8)) + 10**6
 
 
 def _empty_pass(path):
@@ -83,40 +119,23 @@ def _empty_pass(path):
 def growth(args):
     small, large = (synthetic(name, args) / "train.zarr" for name in ("10M", "100M"))
     print(f"A pass over 100M entries whose tasks do nothing takes {_empty_pass(large):.3f} s.")
-    heading("method", "10M", "100M", "growth", "in kernels", "100M, no cache", "times cached")
-    for method in _STEPS:
-        memory = _least_memory(method, "100M", args)
-        cases = (small, None), (large, None), (large, memory)
-        few, many, cold = (fresh(step, path, method, memory=budget) for path, budget in cases)
+    heading(
+        "method", "10M", "100M", "growth", "in kernels", "no cache", "times cached", "its peak",
+        "1 worker", "2 workers", "speed-up", "BLAS's", "times threads", "sent", "driver's peak",
+    )  # fmt: skip
+    for method in args.methods:
+        # A step of admira works on three times its rank.
+        rank = 10 if method == "admira" else 20
+        changes = [{"path": small}, {}, {"memory": _least_memory(method, rank, args)}]
+        changes += [{"workers": 1}, {"workers": 2}]
+        common = {"path": large, "method": method, "rank": rank}
+        cases = [{**common, **change} for change in changes]
+        results = _, many, cold, _, two = _steps_in_turn(cases, args.repeats)
         assert cold["reading"] and not many["reading"], "the cache was not as intended"
-        a, b, c = few["seconds"], many["seconds"], cold["seconds"]
-        row(method, a, b, b / a, f"{many['kernels'] / THREADS / b:.0%}", c, c / b)
-
-
-def _command(*arguments):
-    done = python("-m", "bigrank", *arguments, "--json")
-    return {**json.loads(done["out"]), "seconds": done["seconds"], "peak": done["peak"]}
-
-
-def _disk(path):
-    return sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
-
-
-def _whole_fit(folder, store, method, memory):
-    model = folder / f"{method}.model.zarr"
-    fit = _command("fit", store, "--rank", 20, "--method", method, "--memory", memory, "-o", model)
-    rmse = _command("evaluate", model, folder / "test.zarr")["rmse"]
-    figures = round(fit["seconds"]), mib(fit["peak"]), mib(_disk(model))
-    row(f"fit, `{method}`", *figures, fit["iterations"], fit["rank"], f"{rmse:.4f}")
-    return model
-
-
-def outofcore(args):
-    folder = synthetic("100M", args)
-    print(f"The store takes {mib(_disk(folder / 'train.zarr'))}. The budget is 1.2 GB.")
-    heading("command", "seconds", "peak", "written", "steps", "rank", "test RMSE")
-    for method in _STEPS:
-        _whole_fit(folder, folder / "train.zarr", method, "1.2GB")
+        a, b, c, d, e = (result["seconds"] for result in results)
+        local = a, b, b / a, f"{many['kernels'] / THREADS / b:.0%}", c, c / b, mib(cold["peak"])
+        shared = d, e, d / e, two["control"], e / b, mib(two["sent"]), mib(two["peak"])
+        row(method, *local, *shared)
 
 
 def _one_heavy_column(path, rows):
@@ -138,50 +157,7 @@ def shapes(args):
     _one_heavy_column(heavy, rows)
     heading("store", "method", "seconds a step", "cores in use", "peak, of 3,072 MiB")
     for name, path in (("5M x 20", tall), ("half in one column", heavy)):
-        for method in _STEPS:
-            took = fresh(step, path, method, 4, memory="3GiB")
+        for method in args.methods:
+            case = {"path": path, "method": method, "rank": 4, "memory": "3GiB"}
+            (took,) = _steps_in_turn([case], 1)
             row(name, method, took["seconds"], took["cpu"] / took["seconds"], mib(took["peak"]))
-
-
-def workers(args):
-    path = synthetic("100M", args) / "train.zarr"
-    heading("method", "threads", "1 worker", "2 workers", "speed-up", "times threads", "sent")
-    for method in _STEPS:
-        rounds = [
-            [fresh(step, path, method, workers=count) for count in (0, 1, 2)]
-            for _ in range(args.repeats if method == "bayes" else 1)
-        ]
-        local, one, two = np.median([[run["seconds"] for run in runs] for runs in rounds], axis=0)
-        row(method, local, one, two, one / two, two / local, mib(rounds[0][2]["sent"]))
-
-
-def _to_parquet(store, path):
-    import pyarrow as pa
-    from pyarrow import parquet
-
-    schema = pa.schema({"user": pa.int32(), "item": pa.int32(), "rating": pa.float32()})
-    with parquet.ParquetWriter(path, schema, use_dictionary=["rating"]) as writer:
-        for block in blocks(store):
-            writer.write_table(pa.table(list(block), schema=schema))
-
-
-def billion(args):
-    import bigrank
-
-    folder, memory = args.folder / "1B", "1.9GiB"
-    made, text, store = (folder / name for name in ("made.zarr", "ratings.parquet", "train.zarr"))
-    folder.mkdir()
-    recipe = dict(zip(("--rows", "--cols", "--entries"), sizes("1B", args), strict=True))
-    recipe |= {"--kind": "ratings", "--rank": 20, "--test-output": folder / "test.zarr"}
-    recipe |= {"--test-entries": 10**6, "--memory": memory, "-o": made}
-    heading("command", "seconds", "peak", "written", "steps", "rank", "test RMSE")
-    done = _command("synth", *(word for pair in recipe.items() for word in pair))
-    row("synth", round(done["seconds"]), mib(done["peak"]), mib(_disk(made)), "", "", "")
-    _to_parquet(made, text)
-    shutil.rmtree(made)
-    done = _command("ingest", text, "-o", store, "--memory", memory)
-    row("ingest", round(done["seconds"]), mib(done["peak"]), mib(_disk(store)), "", "", "")
-    os.remove(text)
-    history = bigrank.load(_whole_fit(folder, store, "bayes", memory)).history
-    each = statistics.median(b["seconds"] - a["seconds"] for a, b in pairwise(history))
-    print(f"\n{done['entries']:,} entries; a step takes {each:.1f} s.")

@@ -215,3 +215,8 @@ def test_the_options_become_one_argument():
     output = CliRunner().invoke(command, ["--workers", "2", "--after", "a"]).output
     cluster = {"workers": 2, "scheduler": None, "scheduler_file": None}
     assert json.loads(output) == [None, cluster, "a"]
+
+
+def test_local_workers_share_the_configured_threads():
+    with dask.config.set(num_workers=3), connect(workers=1) as client:
+        assert list(client.nthreads().values()) == [3]
