@@ -24,7 +24,7 @@ _TRIAL = 5
 # A fit of noisy data starts with at most this many components.
 _FIRST_RANK = 20
 # Levels of a component's strength: the share of its prior variance that the data explains.
-_ALIVE, _USEFUL, _STRONG = 1e-3, 0.1, 0.25
+_ALIVE, _STRONG = 1e-3, 0.25
 # A component that fits the largest singular value of pure noise lingers at a strength of up to 0.5.
 _NOISE_LEVEL = 0.6
 _MOMENTUM = 0.6
@@ -122,10 +122,9 @@ class Bayes(Solver[BayesState]):
     def _supported(self, strength: np.ndarray, before: np.ndarray) -> int:
         """The rank worth trying next. Components that the data cannot support harm the others."""
         rank = len(strength)
-        if self.settings.rank is not None:
-            return self.settings.rank if (strength > _USEFUL).all() else rank
         growing = (strength > np.maximum(_STRONG, 0.98 * before)).all()
-        return self.most(rank + max(rank // 2, 10)) if growing else rank
+        more = rank + max(rank // 2, 10)
+        return min(more, self.most(more)) if growing else rank
 
     def _blank(self) -> BayesState:
         prior = np.zeros(1), np.full(1, 0.2), np.ones(1)

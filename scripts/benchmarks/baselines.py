@@ -10,6 +10,8 @@ from scipy.sparse.linalg import aslinearoperator, svds
 import bigrank
 
 SIZE, RANK, ENTRIES = 5000, 10, 600_000
+# With so few entries ADMiRA takes about a thousand steps, so both versions are stopped early.
+ADMIRA_STEPS = 30
 
 
 def _residual(B, left, right):
@@ -24,7 +26,7 @@ def plain_admira(B):
     while True:
         R = _residual(B, left * s, right)
         norms.append(np.linalg.norm(R.data))
-        if norms[-1] <= 1e-4 * norms[1] or norms[-1] >= norms[-2]:
+        if len(norms) - 2 == ADMIRA_STEPS or norms[-1] >= norms[-2]:
             return len(norms) - 2, left * s, right
         U, _, Vt = svds(R, 2 * RANK, rng=0)
         left, right = np.hstack([left, U]), np.hstack([right, Vt.T])
@@ -39,7 +41,7 @@ def plain_fpca(B):
     """With tau = mn / 2p and five steps a stage. At the paper's tau it takes thousands of steps."""
     left = right = np.zeros((SIZE, 1))
     tau, mu = SIZE**2 / ENTRIES / 2, svds(B, 1, rng=0)[1][0] / 4
-    for step in range(1000):
+    for step in range(300):
         R = _residual(B, left, right)
         if np.linalg.norm(R.data) <= 1e-9 * np.linalg.norm(B.data):
             break
@@ -55,10 +57,11 @@ def plain(args):
     L, R = rng.normal(size=(2, SIZE, RANK))
     rows, cols = np.divmod(np.sort(rng.choice(SIZE**2, ENTRIES, replace=False)), SIZE)
     B = sparse.coo_array((np.einsum("ij,ij->i", L[rows], R[cols]), (rows, cols)), (SIZE, SIZE))
-    store, truth = bigrank.ingest(B, args.folder / "table-6.zarr"), L @ R.T
+    store, truth = bigrank.ingest(B, args.folder / "table-6.zarr", force=True), L @ R.T
 
     def ours(method):
-        model = bigrank.fit(store, RANK, method=method, exact=True)
+        limit = ADMIRA_STEPS if method == "admira" else None
+        model = bigrank.fit(store, RANK, method=method, exact=True, max_iter=limit)
         return model.iterations, model.U * model.s, model.V
 
     heading("method", "version", "steps", "ms a step", "times bigrank's", "relative error")

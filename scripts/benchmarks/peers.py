@@ -115,13 +115,16 @@ GRIDS = {
     "Spark": (0.03, 0.06, 0.12, 0.24, 0.48, 0.96),
     "Surprise": (0.01, 0.02, 0.04, 0.08, 0.16),
 }
-# The best of those on each set's test entries, which favours the peers.
+# The best of those at rank 20 on each set's test entries, which favours the peers. On synthetic
+# data Surprise's is from a quarter of the 9M set, and Spark's was not tuned.
 PENALTIES = {
     "movielens-small": {"LIBMF": 0.12, "cmfrec": (15, 5), "Spark": 0.12, "Surprise": 0.04},
     "movietweetings": {"LIBMF": 0.24, "cmfrec": (25, 2), "Spark": 0.48, "Surprise": 0.08},
     "jester": {"LIBMF": 0.24, "cmfrec": (320, 5), "Spark": 0.24, "Surprise": 0.02},
     "synthetic": {"LIBMF": 0.03, "cmfrec": (10, 5), "Spark": 0.06, "Surprise": 0.02},
 }
+# On synthetic data above rank 20, cmfrec needs more.
+HIGH_RANK = {"cmfrec": (25, 5)}
 
 
 def predict(fit, train, rows, cols):

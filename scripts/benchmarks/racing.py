@@ -4,7 +4,7 @@ import statistics
 
 import numpy as np
 from benchmarks import peers
-from benchmarks.data import arrays, prepared
+from benchmarks.data import SYNTHETIC, arrays, prepared
 from benchmarks.measuring import fresh, heading, mib, row, timed, warm_up
 
 
@@ -23,6 +23,9 @@ def run(who, folder, rank, penalty=None, **steps):
             int(max(a.max(), b.max())) + 1 for a, b in ((train[0], rows), (train[1], cols))
         )
         chosen = peers.PENALTIES.get(folder.name, peers.PENALTIES["synthetic"]).get(who)
+        chosen = (
+            peers.HIGH_RANK.get(who, chosen) if rank > 20 and folder.name in SYNTHETIC else chosen
+        )
         seconds, fit = peers.PEERS[who](train, shape, rank, penalty or chosen, **steps)
         predictions = peers.predict(fit, train, rows, cols)
     return {"seconds": seconds, "rmse": float(np.sqrt(np.mean((predictions - values) ** 2)))}
@@ -64,12 +67,12 @@ def tune(args):
 
 # Each point of a curve is a whole fit of this many sweeps or epochs.
 _STEPS = {
-    "bigrank": (1, 2, 3, 5, 8),
-    "LIBMF": (2, 5, 10, 20, 40),
-    "cmfrec": (2, 4, 10),
-    "Spark": (3, 10),
-    "Surprise": (5, 20),
-    "myFM": (10, 30),
+    "bigrank": (1, 2, 3, 7),
+    "LIBMF": (2, 5, 10, 20),
+    "cmfrec": (2, 10),
+    "Spark": (10,),
+    "Surprise": (20,),
+    "myFM": (10,),
 }
 
 
