@@ -18,6 +18,7 @@ import numpy as np
 from bigrank.kernels.compile import helper, kernel
 from bigrank.kernels.simd import (
     VECTOR_BYTES,
+    add_product,
     advance,
     inverse_root,
     lanes_of,
@@ -27,6 +28,7 @@ from bigrank.kernels.simd import (
     splat,
     store,
     subtract_product,
+    total,
 )
 from bigrank.kernels.tiles import PANEL, add_gram, add_moments, new_table, padded
 
@@ -107,17 +109,19 @@ def _add_panel(record: Any, layout: Any, table: Any, panel: Any, targets: Any) -
     rank, width, stride, gram_size = layout
     indices, values, count = panel
     add_gram(record, stride, rank, table, width, indices, count)
-    first = second = 0.0
+    lanes, first = lanes_of(table), splat(table, 0)
+    second = first
+    store(targets, (count - 1) // lanes * lanes, first)
     for entry in range(count):
-        target = values[entry] - table[np.intp(indices[entry]) * width + rank]
-        targets[entry] = target
-        first += target
-        second += target * target
+        targets[entry] = values[entry] - table[np.intp(indices[entry]) * width + rank]
     plain = advance(record, gram_size)
     add_moments(plain, advance(plain, width), targets, table, width, width, indices, count)
+    for at in range(0, count, lanes):
+        some = load(targets, at)
+        first, second = add_product(first, some, splat(table, 1)), add_product(second, some, some)
     plain[2 * width] += count
-    plain[2 * width + 1] += first
-    plain[2 * width + 2] += second
+    plain[2 * width + 1] += total(first)
+    plain[2 * width + 2] += total(second)
 
 
 # The small systems are solved one to a vector lane. With d = rank + 1, `work` is a matrix of

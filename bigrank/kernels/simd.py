@@ -45,9 +45,9 @@ class _VectorModel(models.PrimitiveModel):
 class Emitter:
     """Writes vector instructions for one float type."""
 
-    def __init__(self, context: Any, builder: Any, scalar: Any) -> None:
+    def __init__(self, context: Any, builder: Any, scalar: Any, half: bool) -> None:
         self.builder = builder
-        self.lanes = lane_count(scalar)
+        self.lanes = lane_count(scalar) // (2 if half else 1)
         self.align = scalar.bitwidth // 8
         self.type = ir.VectorType(context.get_value_type(scalar), self.lanes)
         self.suffix = f"v{self.lanes}f{scalar.bitwidth}"
@@ -95,11 +95,11 @@ class Emitter:
         self.builder.call(hint, [address, _INT32(0), _INT32(3), _INT32(1)])
 
 
-def operation(signature: Any, scalar: Any, emit: Callable[..., Any]) -> Any:
+def operation(signature: Any, scalar: Any, emit: Callable[..., Any], half: bool = False) -> Any:
     """What `intrinsic` wants, from a function of an `Emitter` and the arguments."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        result = emit(Emitter(context, builder, scalar), *arguments)
+        result = emit(Emitter(context, builder, scalar, half), *arguments)
         return context.get_dummy_value() if result is None else result
 
     return signature, generate

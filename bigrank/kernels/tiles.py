@@ -58,7 +58,7 @@ def _add_to(emit: Emitter, out: Any, sums: list[Any]) -> None:
         emit.store(out, at, emit.builder.fadd(emit.load(out, at), emit.builder.load(slot)))
 
 
-def _gram_tile(rows: int, vectors: int) -> Any:
+def _gram_tile(rows: int, vectors: int, half: bool = False) -> Any:
     """gram[i + a, j + b] += sum of x[i + a] * x[j + b]; prefetches column `fetch` of later x."""
 
     def generate(emit: Emitter, *arguments: Any) -> None:
@@ -85,7 +85,8 @@ def _gram_tile(rows: int, vectors: int) -> Any:
     @intrinsic
     def tile(_, gram, stride, i, j, table, width, indices, count, fetch):  # type: ignore[no-untyped-def]
         n = types.intp
-        return operation(types.void(gram, n, n, n, table, n, indices, n, n), gram.dtype, generate)
+        signature = types.void(gram, n, n, n, table, n, indices, n, n)
+        return operation(signature, gram.dtype, generate, half)
 
     return tile
 
@@ -118,6 +119,8 @@ def _moment_tile(vectors: int) -> Any:
 
 
 _gram_4x1, _gram_8x1, _gram_4x2 = _gram_tile(4, 1), _gram_tile(8, 1), _gram_tile(4, 2)
+# Half vectors, for where the diagonal leaves the other half unused.
+_gram_8xh = _gram_tile(8, 1, half=True)
 _moments_1, _moments_2, _moments_3 = _moment_tile(1), _moment_tile(2), _moment_tile(3)
 
 
@@ -134,7 +137,11 @@ def add_gram(
     for i in range(0, rank, 4):
         j = 0
         while j <= i:
-            if WIDE and j + lanes <= i:
+            if lanes == 16 and j == i - 4 and (not WIDE or i < lanes):
+                break  # The eight rows of the tile above took these in.
+            elif lanes == 16 and j == i and i + 4 < rank and (not WIDE or i < lanes):
+                _gram_8xh(gram, stride, i, j, table, width, indices, count, fetch)
+            elif WIDE and j + lanes <= i:
                 _gram_4x2(gram, stride, i, j, table, width, indices, count, fetch)
                 j += lanes
             elif WIDE and i % 8 == 4:
