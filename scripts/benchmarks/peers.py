@@ -102,7 +102,13 @@ def myfm(train, shape, rank, penalty, steps=None):
     options = {"n_iter": steps, "n_kept_samples": steps * 2 // 3, "group_shapes": list(shape)}
     seconds, _ = timed(model.fit, X, values, callback=lambda *_: (False, None), **options)
     V, w = np.hstack(np.float32(model.V_samples)), model.w_samples.mean(axis=0)
-    return seconds, Fit(V[:m] / len(model.w0_samples), V[m:], model.w0_samples.mean(), w[:m], w[m:])
+    # Its priors have means. Those move to the mean and the biases, which an unseen line gets.
+    left, right = V[:m] / len(model.w0_samples), V[m:]
+    u, v = left.mean(axis=0), right.mean(axis=0)
+    row_bias, col_bias = w[:m] + left @ v, w[m:] + right @ u
+    mean = model.w0_samples.mean() + row_bias.mean() + col_bias.mean() - u @ v
+    biases = row_bias - row_bias.mean(), col_bias - col_bias.mean()
+    return seconds, Fit(left - u, right - v, mean, *biases)
 
 
 PEERS = {"LIBMF": libmf, "cmfrec": cmfrec, "Spark": spark, "Surprise": surprise, "myFM": myfm}
