@@ -99,7 +99,8 @@ def myfm(train, shape, rank, penalty, steps=None):
     indices, offsets = np.column_stack([rows, cols + m]).ravel(), 2 * np.arange(len(rows) + 1)
     X = sparse.csr_matrix((np.ones(len(indices)), indices, offsets), (len(rows), sum(shape)))
     model = MyFMRegressor(rank=rank, random_seed=0)
-    options = {"n_iter": steps, "n_kept_samples": steps * 2 // 3, "group_shapes": list(shape)}
+    kept = max(steps - 10, steps * 2 // 3)
+    options = {"n_iter": steps, "n_kept_samples": kept, "group_shapes": list(shape)}
     seconds, _ = timed(model.fit, X, values, callback=lambda *_: (False, None), **options)
     V, w = np.hstack(np.float32(model.V_samples)), model.w_samples.mean(axis=0)
     # Its priors have means. Those move to the mean and the biases, which an unseen line gets.
