@@ -2,7 +2,9 @@
 
 import warnings
 from importlib import import_module
+from numbers import Integral
 from types import ModuleType
+from typing import Any
 
 
 class BigrankError(Exception):
@@ -20,6 +22,13 @@ class BigrankWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `BigrankWarning`. The command line prints it as one line."""
     warnings.warn(message, BigrankWarning, stacklevel=3)
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """`value` as an int, or an error that names the argument."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
-from bigrank.errors import InputError
+from bigrank.errors import InputError, whole
 from bigrank.solvers import solver_class
 from bigrank.solvers.base import Settings
 
@@ -72,11 +72,7 @@ def _own_options(
 
 
 def _integer(name: str, value: Any, least: int) -> int | None:
-    if value is None:
-        return None
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
+    return None if value is None else whole(name, value, least)
 
 
 def _number(name: str, value: Any, below: float) -> float | None:

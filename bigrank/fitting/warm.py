@@ -9,13 +9,12 @@ from bigrank.linalg import Factored
 from bigrank.model import Beliefs, Model
 from bigrank.operators.blocks import View
 from bigrank.solvers.base import Solution
-from bigrank.store import Ids
 
 
 def carry_over(model: Model, view: View) -> Solution:
     """`model` in the lines and units of `view`. A new line is zero, or the prior."""
     store = view.store
-    rows, cols = _positions(model.row_ids, store.row_ids), _positions(model.col_ids, store.col_ids)
+    rows, cols = model.row_ids.lookup(store.row_ids), model.col_ids.lookup(store.col_ids)
     if (rows < 0).all() or (cols < 0).all():
         raise InputError("the earlier model has none of this data's rows, or none of its columns")
     if model.is_complex and not store.is_complex:
@@ -31,10 +30,6 @@ def carry_over(model: Model, view: View) -> Solution:
         posterior = None
     reg = model.details.get("reg")
     return Solution(X, posterior=posterior, mu=None if reg is None else reg / view.scale)
-
-
-def _positions(earlier: Ids, now: Ids) -> np.ndarray:
-    return earlier.lookup(now.take(np.arange(len(now))))
 
 
 def _moved(array: np.ndarray, at: np.ndarray, new: np.ndarray | int, dtype: np.dtype) -> np.ndarray:

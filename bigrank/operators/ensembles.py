@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from bigrank.budget import format_bytes, memory_budget
-from bigrank.errors import InputError
+from bigrank.errors import InputError, whole
 from bigrank.linalg.qr import row_blocks
-from bigrank.operators.linear import BLOCK, Operator, design_of, double, whole
+from bigrank.operators.linear import BLOCK, Operator, design_of, double
 
 
 class Random(Operator):

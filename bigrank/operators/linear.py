@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from bigrank.errors import InputError
+from bigrank.errors import InputError, whole
 from bigrank.linalg import Factored, Implicit, gaussian
 from bigrank.linalg.qr import row_blocks
 
@@ -157,12 +156,6 @@ def design_of(rows: np.ndarray, shape: tuple[int, int], axis: int, other: np.nda
     """`Operator._design` for some dense rows of M."""
     matrices = rows.reshape(-1, *shape)
     return ((matrices.transpose(0, 2, 1) if axis else matrices) @ other).reshape(len(rows), -1)
-
-
-def whole(name: str, value: Any, least: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
 
 
 def checked_shape(shape: Any) -> tuple[int, int]:

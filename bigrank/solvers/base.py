@@ -13,6 +13,8 @@ from bigrank.operators.measurements import Measurements
 
 # The columns that a randomized SVD takes beyond those that are wanted.
 OVERSAMPLING = 8
+# Without --rank, the most components that a fit of noisy data may have.
+_NOISY_RANK = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,6 +128,10 @@ class Solver(Generic[S]):
         if self.settings.rank is not None:
             return self.settings.rank
         return min(default, self.settings.rank_limit, *self.data.shape)
+
+    def widest(self) -> int:
+        """The most components that X may have."""
+        return self.most(min(self.data.shape) if self.settings.exact else _NOISY_RANK)
 
     def rmse(self, error: float) -> float:
         return float(np.sqrt(max(error, 0.0) / self.data.count)) * self.data.scale

@@ -12,8 +12,6 @@ from bigrank.solvers.base import Solution, Solver, State, identifiable_rank
 
 # On noisy data every stage's penalty is a candidate, so the stages are close together.
 NOISY_FACTOR = 0.75
-# Without --rank, the most components that a fit of noisy data may have.
-NOISY_RANK = 50
 # The FPC paper's eta and I_m: the fall of mu in an exact fit, and the most steps of a stage.
 _EXACT_FACTOR = 0.25
 STAGE_STEPS = 500
@@ -62,10 +60,7 @@ class Continuation(Solver[P]):
         return self.settings.exact and self.reg is None
 
     def widest(self) -> int:
-        """The most components that X may have."""
-        if self.interpolating:
-            return self.most(identifiable_rank(self.data))
-        return self.most(min(self.data.shape) if self.settings.exact else NOISY_RANK)
+        return self.most(identifiable_rank(self.data)) if self.interpolating else super().widest()
 
     def floor(self, largest: float) -> float:
         """Where the path ends, given the penalty at which X is zero."""

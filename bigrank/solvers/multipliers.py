@@ -10,7 +10,6 @@ from bigrank.linalg.lanczos import lanczos_svd
 from bigrank.model import Status
 from bigrank.operators.measurements import Measurements, Vector
 from bigrank.solvers.base import OVERSAMPLING, Settings, Solution
-from bigrank.solvers.continuation import NOISY_RANK
 from bigrank.solvers.early import EarlyState, EarlyStopping, require_stop
 from bigrank.store import COLS, ROWS
 
@@ -56,7 +55,7 @@ class Multipliers(EarlyStopping[MultipliersState]):
         require_stop(settings)
 
     def start(self) -> MultipliersState:
-        most = self.most(min(self.data.shape) if self.settings.exact else NOISY_RANK)
+        most = self.widest()
         top = self.leading(self.zero(), min(most, OVERSAMPLING), 1)
         penalty, error = float(top.s[0]) / 2, self.data.energy
         return MultipliersState(

@@ -6,7 +6,6 @@ from bigrank.linalg import Factored
 from bigrank.model import Status
 from bigrank.solvers.atoms import correlations, least_squares, with_atoms
 from bigrank.solvers.base import Solution
-from bigrank.solvers.continuation import NOISY_RANK
 from bigrank.solvers.early import EarlyState, EarlyStopping
 
 _POWER_STEPS = 2
@@ -27,7 +26,7 @@ class Pursuit(EarlyStopping[EarlyState]):
     copies = 6
 
     def start(self) -> EarlyState:
-        most = self.most(min(self.data.shape) if self.settings.exact else NOISY_RANK)
+        most = self.widest()
         return EarlyState(X=self.zero(), error=self.data.energy, most=most)
 
     def step(self, state: EarlyState) -> EarlyState:

@@ -11,7 +11,6 @@ from bigrank.linalg import Factored, randomized_svd
 from bigrank.model import Status
 from bigrank.operators.measurements import Measurements, Vector
 from bigrank.solvers.base import OVERSAMPLING, Settings
-from bigrank.solvers.continuation import NOISY_RANK
 from bigrank.solvers.early import EarlyState, EarlyStopping, require_stop
 
 # The papers' tau, as a multiple of X's largest singular value, and their delta, of 1 / gain.
@@ -54,7 +53,7 @@ class Svt(EarlyStopping[SvtState]):
             raise InputError("svt's --reg is its threshold, which must be above 0")
 
     def start(self) -> SvtState:
-        most = self.most(min(self.data.shape) if self.settings.exact else NOISY_RANK)
+        most = self.widest()
         top = self.leading(self.zero(), OVERSAMPLING, 2)
         largest, delta = float(top.s[0]), _DELTA / self.data.gain
         tau = self.reg or _TAU * largest / self.data.gain
