@@ -11,7 +11,7 @@ import numpy as np
 
 from bigrank.budget import spare
 from bigrank.engine import Engine, current_client
-from bigrank.errors import InputError
+from bigrank.errors import InputError, whole
 from bigrank.kernels.ranking import Columns, best_columns
 from bigrank.model.lists import offsets_of
 
@@ -24,17 +24,11 @@ _SUPPORT = 5
 _WAVE_BYTES, _TASK_SCORES, _TASK_ROWS = 2**25, 2**24, 128
 
 
-def check_count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
-
-
 def thin_columns(model: Model, min_count: int | None) -> np.ndarray:
     """Which columns have too few entries to be put forward."""
     counts = model.col_counts
     if min_count is not None:
-        check_count("min_count", min_count, 0)
+        whole("min_count", min_count, 0)
     if counts is None or not counts.any():
         return np.zeros(model.shape[1], bool)
     if min_count is None:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from bigrank.errors import InputError, warn
+from bigrank.errors import InputError, warn, whole
 from bigrank.model.predicting import as_ids, gather, informed, pieces, such_as
-from bigrank.model.ranking import Search, check_count, thin_columns
+from bigrank.model.ranking import Search, thin_columns
 from bigrank.model.seen import Seen
 from bigrank.model.streaming import Tables, table_of
 from bigrank.model.training import missing_text, training_store
@@ -44,7 +44,7 @@ def recommendations(
     check_reading(reading)
     if reading and store is None:
         raise InputError(f"{min(reading)} says how to read --store (store=), which is not given")
-    top = check_count("top", top, 1)
+    top = whole("top", top, 1)
     if model.is_complex:
         raise InputError("complex values have no order, so a complex model cannot recommend")
     thin = thin_columns(model, min_count)
@@ -145,7 +145,7 @@ def neighbors(
     client: Any,
 ) -> Tables:
     """Yield `Model.similar`'s table in parts; the first is empty and has the schema."""
-    top = check_count("top", top, 1)
+    top = whole("top", top, 1)
     labels, positions = _requested(model.col_ids, cols)
     if len(unknown := np.flatnonzero(positions < 0)):
         more = f", nor {len(unknown) - 1:,} more of those asked for" if len(unknown) > 1 else ""
