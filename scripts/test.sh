@@ -3,4 +3,4 @@
 set -euo pipefail
 extras="[test]"
 source "$(dirname "$0")/setup.sh"
-pytest --numprocesses auto --dist loadfile "$@"
+pytest --numprocesses auto --dist loadfile --max-worker-restart 0 "$@"

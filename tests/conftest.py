@@ -1,6 +1,9 @@
+import gc
 import os
 import subprocess
 import sys
+import threading
+import traceback
 from pathlib import Path
 
 import pytest
@@ -15,6 +18,28 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def joins_in_collections():
+    """The garbage collector may run under `threading`'s locks, so a join there can deadlock."""
+    collectors, joined, join = set(), [], threading.Thread.join
+
+    def note(phase, _):
+        (collectors.add if phase == "start" else collectors.discard)(threading.get_ident())
+
+    def watched(thread, timeout=None):
+        if threading.get_ident() in collectors:
+            joined.append("".join(traceback.format_stack(limit=6)))
+        else:
+            join(thread, timeout)
+
+    gc.callbacks.append(note)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(threading.Thread, "join", watched)
+        yield joined
+    gc.callbacks.remove(note)
+    assert not joined, joined[0]
 
 
 @pytest.fixture(scope="session")

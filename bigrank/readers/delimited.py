@@ -6,6 +6,7 @@ quotes is split line by line, which also gives the line numbers for messages.
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -139,8 +140,8 @@ def read_chunks(
     types: Sequence[pa.DataType] = (),
 ) -> Iterator[Chunk]:
     """The given columns of the blocks, as string arrays, or as `types` where a block allows."""
-    parsed = in_order(lambda lines: _parse_quickly(lines, dialect, columns, types, job), blocks)
-    for block, cells in parsed:
+    parse = partial(_parse_quickly, dialect=dialect, columns=columns, types=types, job=job)
+    for block, cells in in_order(parse, blocks, wait=False):
         if cells is None:
             yield from _parse_irregular(block, dialect, columns, name, job)
         elif len(cells[0]):

@@ -91,10 +91,15 @@ def cut_lines(counts: np.ndarray, limit: int, most_lines: int | None = None) -> 
 
 
 def in_order(
-    function: Callable[[Any], Result], jobs: Iterable[Any]
+    function: Callable[[Any], Result], jobs: Iterable[Any], wait: bool = True
 ) -> Generator[Result, None, None]:
-    """`map` on a few threads, which run no further ahead of the consumer than their number."""
-    with ThreadPoolExecutor(THREADS, "bigrank-store") as pool:
+    """`map` on a few threads, which run no further ahead of the consumer than their number.
+
+    Closing it waits for the threads. A caller that may drop it unclosed must pass `wait=False`:
+    the garbage collector can run under `threading`'s own locks, where a join never returns.
+    """
+    pool = ThreadPoolExecutor(THREADS, "bigrank-store")
+    try:
         running: deque[Future[Result]] = deque()
         for job in jobs:
             running.append(pool.submit(function, job))
@@ -102,3 +107,5 @@ def in_order(
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+    finally:
+        pool.shutdown(wait, cancel_futures=True)

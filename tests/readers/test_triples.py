@@ -1,6 +1,7 @@
 """Delimited triples as people really write them."""
 
 import codecs
+import gc
 
 import pytest
 
@@ -215,6 +216,17 @@ def test_a_bad_line_is_named_or_counted(line, before, write, store, tmp_path, sm
     assert list(tmp_path.iterdir()) == [path]
     made = store(path, skip_bad_lines=True)
     assert (made.source["bad_lines"], made.entries, made.row_ids.kind) == (1, 4, "int")
+
+
+def test_a_refused_file_leaves_no_threads_to_the_collector(
+    write, store, small_blocks, joins_in_collections
+):
+    with pytest.raises(InputError) as error:
+        store(write(f"user,item,rating\n{BODY * 100}5,6\n{BODY * 100}"))
+    error.value.cycle = error
+    del error
+    gc.collect()
+    assert not joins_in_collections
 
 
 @pytest.mark.parametrize("first", ["1,2,abc", "1,2", "17", "a,2,abc"])
