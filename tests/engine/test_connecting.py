@@ -125,10 +125,9 @@ def test_ctrl_c_stops_local_workers_quietly(tmp_path):
     (tmp_path / "dask.yaml").write_text(json.dumps(settings))
     (marks := tmp_path / "marks").mkdir()
     script = """
-import pathlib, signal
+import pathlib
 from engine import rig
 from bigrank.engine import Engine, connect
-signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
     with connect(workers=1) as client, Engine(client) as engine:
         print(client.scheduler.address[:6])

@@ -75,7 +75,6 @@ def test_an_interrupt_does_not_wait_for_tasks(engine, tmp_path):
         rig.until(lambda: os.listdir(tmp_path))
         os.kill(os.getpid(), signal.SIGINT)
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=interrupt).start()
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -83,7 +82,6 @@ def test_an_interrupt_does_not_wait_for_tasks(engine, tmp_path):
         assert len(os.listdir(tmp_path)) <= engine.slots
     finally:
         (tmp_path / "go").touch()
-        signal.signal(signal.SIGINT, previous)
     assert list(engine.map(abs, [-1, -2])) == [1, 2]
 
 
