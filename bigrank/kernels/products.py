@@ -5,18 +5,8 @@ from typing import Any
 import numpy as np
 
 from bigrank.kernels.compile import kernel
-from bigrank.kernels.simd import (
-    VECTOR_BYTES,
-    add_product,
-    advance,
-    lanes_of,
-    load,
-    pointer,
-    prefetch,
-    splat,
-    total,
-)
-from bigrank.kernels.tiles import AHEAD, PANEL, add_moments
+from bigrank.kernels.simd import VECTOR_BYTES, advance, lanes_of, pointer
+from bigrank.kernels.tiles import PANEL, add_weighted, store_dots
 
 
 def residual_product(
@@ -37,7 +27,7 @@ def residual_product(
     start = rank - rank % (VECTOR_BYTES // dtype.itemsize) if columns else table.shape[1]
     sums = np.zeros((len(own), table.shape[1] - start), dtype)
     residuals = np.empty_like(values)
-    scratch = np.zeros((2, table.shape[1]), dtype)
+    scratch = np.zeros(table.shape[1] + PANEL, dtype)
     _residual_product(
         (offsets, indices, values, own, table), dtype.type(weight), scratch, sums, residuals
     )
@@ -48,26 +38,20 @@ def residual_product(
 def _residual_product(given: Any, weight: Any, scratch: Any, sums: Any, residuals: Any) -> None:
     offsets, indices, values, own, table = given
     rank, width, columns = own.shape[1], table.shape[1], sums.shape[1]
-    rows, picks, x = pointer(table), pointer(indices), pointer(scratch)
-    observed, left = pointer(values), pointer(residuals)
-    lanes = lanes_of(rows)
+    rows, x = pointer(table), pointer(scratch)
+    dots, wanted = advance(x, width), advance(rows, width - columns)
     for line in range(len(own)):
         for j in range(rank):
             x[j] = own[line, j]
+        out = advance(pointer(sums), line * columns)
         for at in range(offsets[line], offsets[line + 1], PANEL):
-            count = min(PANEL, offsets[line + 1] - at)
-            for entry in range(at, at + count):
-                later = advance(rows, np.intp(picks[entry + AHEAD]) * width)
-                for j in range(0, width, lanes):
-                    prefetch(later, j)
-                row = advance(rows, np.intp(picks[entry]) * width)
-                dot = splat(rows, 0)
-                for j in range(0, rank, lanes):
-                    dot = add_product(dot, load(x, j), load(row, j))
-                left[entry] = weight * observed[entry] - total(dot)
-            out, part = advance(pointer(sums), line * columns), advance(rows, width - columns)
-            weights, picked = advance(left, at), advance(picks, at)
-            add_moments(advance(x, width), out, weights, part, columns, width, picked, count)
+            count, picked = min(PANEL, offsets[line + 1] - at), advance(pointer(indices), at)
+            observed, left = advance(pointer(values), at), advance(pointer(residuals), at)
+            for entry in range(0, count, lanes_of(rows) // 2):
+                store_dots(advance(dots, entry), x, rank, rows, width, advance(picked, entry))
+            for entry in range(count):
+                left[entry] = weight * observed[entry] - dots[entry]
+            add_weighted(out, left, wanted, columns, width, picked, count)
 
 
 @kernel

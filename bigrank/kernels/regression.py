@@ -115,7 +115,7 @@ def _add_panel(record: Any, layout: Any, table: Any, panel: Any, targets: Any) -
     for entry in range(count):
         targets[entry] = values[entry] - table[np.intp(indices[entry]) * width + rank]
     plain = advance(record, gram_size)
-    add_moments(plain, advance(plain, width), targets, table, width, width, indices, count)
+    add_moments(plain, targets, table, rank, width, indices, count)
     for at in range(0, count, lanes):
         some = load(targets, at)
         first, second = add_product(first, some, splat(table, 1)), add_product(second, some, some)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bigrank.kernels.compile import kernel
+from bigrank.kernels.simd import pointer
 
 _ROW, _COL = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
 _MIX, _HALF = np.uint64(0xD6E8FEB86659FD93), np.uint64(32)
@@ -20,18 +21,22 @@ def select(block: Any, transposed: bool, rule: Any, own_bias: Any, other_bias: A
     first, offsets, indices, values = block
     key, threshold, held = rule
     own_weight, other_weight = (_COL, _ROW) if transposed else (_ROW, _COL)
-    kept = start = np.uint64(0)
+    picks, numbers, theirs = pointer(indices), pointer(values), pointer(other_bias)
+    kept = start = 0
     for line in range(len(offsets) - 1):
-        stop = np.uint64(offsets[line + 1])
-        base = key + np.uint64(first + line) * own_weight
-        for entry in range(start, stop):
-            index, value = indices[entry], values[entry]
-            if len(own_bias):
-                value -= own_bias[first + line] + other_bias[index]
-            code = base + np.uint64(index) * other_weight
-            code = (code ^ (code >> _HALF)) * _MIX
-            code = (code ^ (code >> _HALF)) * _MIX
-            indices[kept], values[kept] = index, value
-            kept += np.uint64((code < threshold) == held)
-        offsets[line + 1], start = kept, stop
+        stop = offsets[line + 1]
+        if len(own_bias):
+            own = own_bias[first + line]
+            for entry in range(start, stop):
+                numbers[entry] -= own + theirs[np.intp(picks[entry])]
+        if threshold or held:
+            base = key + np.uint64(first + line) * own_weight
+            for entry in range(start, stop):
+                code = base + np.uint64(picks[entry]) * other_weight
+                code = (code ^ (code >> _HALF)) * _MIX
+                code = (code ^ (code >> _HALF)) * _MIX
+                picks[kept], numbers[kept] = picks[entry], numbers[entry]
+                kept += (code < threshold) == held
+            offsets[line + 1] = kept
+        start = stop
     return offsets[-1]

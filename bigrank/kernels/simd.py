@@ -88,6 +88,18 @@ class Emitter:
             vector = self.builder.fadd(low, high)
         return self.builder.extract_element(vector, _INT32(0))
 
+    def totals(self, vectors: list[Any]) -> Any:
+        """The total of each of `lanes` vectors, as one vector."""
+        build, lanes = self.builder, self.lanes
+        while gap := len(vectors) // 2:
+            # Lanes whose bit `gap` is clear go on with a pair's first vector, others its second.
+            own = [lane + lanes * bool(lane & gap) for lane in range(lanes)]
+            picks = own, [lane ^ gap for lane in own]
+            masks = [ir.Constant(ir.VectorType(_INT32, lanes), pick) for pick in picks]
+            pairs = zip(vectors[:gap], vectors[gap:], strict=True)
+            vectors = [build.fadd(*(build.shuffle_vector(*p, m) for m in masks)) for p in pairs]
+        return vectors[0]
+
     def prefetch(self, address: Any) -> None:
         signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
         hint = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")

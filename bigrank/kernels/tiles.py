@@ -4,6 +4,7 @@ Each loop is generated for a fixed tile, so that its sums stay in registers, whi
 a run-time value: one compiled kernel serves every rank.
 """
 
+from itertools import zip_longest
 from typing import Any
 
 import numba
@@ -28,7 +29,7 @@ def _has_wide_registers() -> bool:
     return "+avx512f" in features
 
 
-# Eight sums of 64 bytes fit only in AVX-512's registers. Elsewhere a tile has four.
+# Eight sums of 64 bytes fit only in AVX-512's registers. Elsewhere a tile has up to six.
 WIDE = _has_wide_registers()
 
 
@@ -91,22 +92,25 @@ def _gram_tile(rows: int, vectors: int, half: bool = False) -> Any:
     return tile
 
 
-def _moment_tile(vectors: int) -> Any:
-    """plain += sum of x, and weighted += sum of weight * x, over a few vectors of columns."""
+def _sum_tile(plain_vectors: int, weighted_vectors: int) -> Any:
+    """plain += sum of x, and weighted += sum of weight * x, each over a few vectors of columns."""
 
     def generate(emit: Emitter, *arguments: Any) -> None:
         plain, weighted, weights, table, width, indices, count = arguments
         build = emit.builder
         ones, scaled = (
-            [cgutils.alloca_once_value(build, emit.zero) for _ in range(vectors)] for _ in range(2)
+            [cgutils.alloca_once_value(build, emit.zero) for _ in range(vectors)]
+            for vectors in (plain_vectors, weighted_vectors)
         )
         with cgutils.for_range(build, count) as loop:
             x = _picked_row(emit, table, width, indices, loop.index)
             weight = emit.splat(build.load(emit.at(weights, loop.index)))
-            for vector, (one, slot) in enumerate(zip(ones, scaled, strict=True)):
+            for vector, (one, slot) in enumerate(zip_longest(ones, scaled)):
                 loaded = emit.load(x, vector * emit.lanes)
-                build.store(build.fadd(loaded, build.load(one)), one)
-                build.store(emit.call("fmuladd", weight, loaded, build.load(slot)), slot)
+                if one is not None:
+                    build.store(build.fadd(loaded, build.load(one)), one)
+                if slot is not None:
+                    build.store(emit.call("fmuladd", weight, loaded, build.load(slot)), slot)
         _add_to(emit, plain, ones)
         _add_to(emit, weighted, scaled)
 
@@ -118,64 +122,114 @@ def _moment_tile(vectors: int) -> Any:
     return tile
 
 
+@intrinsic
+def store_dots(_, out, x, columns, table, width, indices):  # type: ignore[no-untyped-def]
+    """out[e] = x . (picked row e), for half a vector of entries. x is zero past `columns`."""
+
+    def generate(emit: Emitter, *arguments: Any) -> None:
+        out, x, columns, table, width, indices = arguments
+        build, entries, zero = emit.builder, range(emit.lanes), cgutils.intp_t(0)
+        later = [_picked_row(emit, table, width, indices, e + AHEAD - emit.lanes) for e in entries]
+        with cgutils.for_range_slice(build, zero, width, cgutils.intp_t(2 * emit.lanes)) as (j, _):
+            for row in later:
+                emit.prefetch(emit.at(row, j))
+        rows = [_picked_row(emit, table, width, indices, e) for e in entries]
+        sums = [cgutils.alloca_once_value(build, emit.zero) for _ in entries]
+        with cgutils.for_range_slice(build, zero, columns, cgutils.intp_t(emit.lanes)) as (j, _):
+            own = emit.load(x, j)
+            for row, slot in zip(rows, sums, strict=True):
+                build.store(emit.call("fmuladd", own, emit.load(row, j), build.load(slot)), slot)
+        emit.store(out, 0, emit.totals([build.load(slot) for slot in sums]))
+
+    signature = types.void(out, out, types.intp, out, types.intp, indices)
+    return operation(signature, out.dtype, generate, half=True)
+
+
 _gram_4x1, _gram_8x1, _gram_4x2 = _gram_tile(4, 1), _gram_tile(8, 1), _gram_tile(4, 2)
-# Half vectors, for where the diagonal leaves the other half unused.
-_gram_8xh = _gram_tile(8, 1, half=True)
-_moments_1, _moments_2, _moments_3 = _moment_tile(1), _moment_tile(2), _moment_tile(3)
+# These count in half vectors.
+_gram_8xh, _gram_4x3h = _gram_tile(8, 1, half=True), _gram_tile(4, 3, half=True)
+_moments_1, _moments_2, _moments_3 = _sum_tile(1, 1), _sum_tile(2, 2), _sum_tile(3, 2)
+_weighted_1, _weighted_2, _weighted_3 = _sum_tile(0, 1), _sum_tile(0, 2), _sum_tile(0, 3)
 
 
-@helper
-def add_gram(
+def _add_gram_wide(
     gram: Any, stride: int, rank: int, table: Any, width: int, indices: Any, count: int
 ) -> None:
-    """Add x x' to the lower triangle of `gram`, for the first `rank` columns of each picked x.
-
-    `gram` has room for `rank` rounded up to four rows and to whole vectors.
-    """
+    """Bands of four rows, two vectors at a time. An odd last vector is shared by two bands."""
     lanes = lanes_of(table)
     fetch = 0  # Each tile prefetches one cache line of the rows to come.
     for i in range(0, rank, 4):
+        for j in range(0, i + 1, 2 * lanes):
+            if j + lanes <= i:
+                _gram_4x2(gram, stride, i, j, table, width, indices, count, fetch)
+            elif i % 8 == 4:
+                break
+            elif i + 4 >= rank:
+                _gram_4x1(gram, stride, i, j, table, width, indices, count, fetch)
+            elif i == 0 and lanes == 16:
+                _gram_8xh(gram, stride, i, j, table, width, indices, count, fetch)
+            else:
+                _gram_8x1(gram, stride, i, j, table, width, indices, count, fetch)
+            fetch = min(fetch + lanes, width - lanes)
+
+
+def _add_gram_narrow(
+    gram: Any, stride: int, rank: int, table: Any, width: int, indices: Any, count: int
+) -> None:
+    """Bands of four rows, three or two half vectors at a time, after the first eight rows."""
+    lanes, first, fetch = lanes_of(table), 0, 0
+    half = lanes // 2
+    if half == 8 and rank > 4:
+        _gram_8xh(gram, stride, 0, 0, table, width, indices, count, 0)
+        first, fetch = 8, min(lanes, width - lanes)
+    for i in range(first, rank, 4):
         j = 0
         while j <= i:
-            if lanes == 16 and j == i - 4 and (not WIDE or i < lanes):
-                break  # The eight rows of the tile above took these in.
-            elif lanes == 16 and j == i and i + 4 < rank and (not WIDE or i < lanes):
-                _gram_8xh(gram, stride, i, j, table, width, indices, count, fetch)
-            elif WIDE and j + lanes <= i:
-                _gram_4x2(gram, stride, i, j, table, width, indices, count, fetch)
-                j += lanes
-            elif WIDE and i % 8 == 4:
-                break  # The eight rows of the tile above took these in.
-            elif WIDE and i + 4 < rank:
-                _gram_8x1(gram, stride, i, j, table, width, indices, count, fetch)
-            else:
+            if (i - j) // half in (0, 1, 3):
                 _gram_4x1(gram, stride, i, j, table, width, indices, count, fetch)
-            j += lanes
+                j += 2 * half
+            else:
+                _gram_4x3h(gram, stride, i, j, table, width, indices, count, fetch)
+                j += 3 * half
             fetch = min(fetch + lanes, width - lanes)
+
+
+# Adds x x' to the lower triangle of `gram`, for the first `rank` columns of each picked x.
+# `gram` has room for `rank` rounded up to four rows and to whole vectors.
+add_gram = helper(_add_gram_wide if WIDE else _add_gram_narrow)
 
 
 @helper
 def add_moments(
-    plain: Any,
-    weighted: Any,
-    weights: Any,
-    table: Any,
-    columns: int,
-    width: int,
-    indices: Any,
-    count: int,
+    plain: Any, weights: Any, table: Any, rank: int, width: int, indices: Any, count: int
 ) -> None:
-    """Add each picked row's first `columns` to `plain`, and times its weight to `weighted`."""
+    """Add each picked row to `plain`, and its first `rank` columns times its weight after that."""
     lanes = lanes_of(table)
     j = 0
-    while j < columns:
-        first, second, part = advance(plain, j), advance(weighted, j), advance(table, j)
-        if WIDE and columns - j >= 3 * lanes:
+    while j < width:
+        first, second, part = advance(plain, j), advance(plain, width + j), advance(table, j)
+        if width - j >= 3 * lanes and rank - j <= 2 * lanes:
             _moments_3(first, second, weights, part, width, indices, count)
             j += 3 * lanes
-        elif columns - j >= 2 * lanes:
+        elif width - j >= 2 * lanes:
             _moments_2(first, second, weights, part, width, indices, count)
             j += 2 * lanes
         else:
             _moments_1(first, second, weights, part, width, indices, count)
             j += lanes
+
+
+@helper
+def add_weighted(
+    out: Any, weights: Any, table: Any, columns: int, width: int, indices: Any, count: int
+) -> None:
+    """Add each picked row's first `columns`, which are whole vectors, times its weight."""
+    lanes = lanes_of(table)
+    for j in range(0, columns, 3 * lanes):
+        sums, part = advance(out, j), advance(table, j)
+        if columns - j >= 3 * lanes:
+            _weighted_3(sums, sums, weights, part, width, indices, count)
+        elif columns - j >= 2 * lanes:
+            _weighted_2(sums, sums, weights, part, width, indices, count)
+        else:
+            _weighted_1(sums, sums, weights, part, width, indices, count)
