@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bigrank.linalg.qr import multiply_in_place, qr, row_blocks
+from bigrank.linalg.qr import qr
+from bigrank.linalg.tall import by_rows, inner, joined, multiply
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Factored:
 
     def dot(self, W: np.ndarray) -> np.ndarray:
         """X @ W"""
-        return self.U @ (self.s[:, None] * (self.V.conj().T @ W))
+        return multiply(self.U, self.s[:, None] * inner(self.V, W))
 
     def rdot(self, Z: np.ndarray) -> np.ndarray:
         """X^H @ Z"""
@@ -56,8 +57,8 @@ class Factored:
         return (self.U * self.s) @ self.V.conj().T
 
     def __add__(self, other: "Factored") -> "Factored":
-        pairs = ((self.U, other.U), (self.s, other.s), (self.V, other.V))
-        return Factored(*(np.concatenate(pair, axis=-1) for pair in pairs))
+        s = np.concatenate([self.s, other.s])
+        return Factored(joined(self.U, other.U), s, joined(self.V, other.V))
 
     def __sub__(self, other: "Factored") -> "Factored":
         return self + Factored(other.U, -other.s, other.V)
@@ -74,7 +75,7 @@ class Factored:
         """The first `rank` components: for an SVD, the best approximation of that rank."""
         if rank >= self.rank:
             return self
-        return Factored(self.U[:, :rank].copy(), self.s[:rank], self.V[:, :rank].copy())
+        return Factored(joined(self.U[:, :rank]), self.s[:rank], joined(self.V[:, :rank]))
 
     def shrink(self, amount: float) -> "Factored":
         """For an SVD: `amount` off every singular value, without those that reach zero."""
@@ -83,19 +84,20 @@ class Factored:
 
     def distance(self, other: "Factored") -> float:
         """The Frobenius norm of the difference of two SVDs, without cancellation."""
-        overlap = (self.U.conj().T @ other.U) * other.s
-        squared = _squared(self.V * self.s - other.V @ overlap.conj().T)
-        for rows in row_blocks(len(self.U)):
-            squared += _squared(other.U[rows] * other.s - self.U[rows] @ overlap)
-        return squared**0.5
+        overlap = inner(self.U, other.U) * other.s
+        within = _squared_gap(self.V, self.s, other.V, overlap.conj().T)
+        return (within + _squared_gap(other.U, other.s, self.U, overlap)) ** 0.5
 
 
 def _rotated(basis: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    if rotation.shape[0] != rotation.shape[1]:
-        return basis @ rotation
-    multiply_in_place(basis, rotation)
-    return basis
+    return multiply(basis, rotation, basis if rotation.shape[0] == rotation.shape[1] else None)
 
 
-def _squared(array: np.ndarray) -> float:
-    return float(np.vdot(array, array).real)
+def _squared_gap(left: np.ndarray, s: np.ndarray, right: np.ndarray, small: np.ndarray) -> float:
+    """|left diag(s) - right @ small|^2"""
+
+    def part(rows: slice) -> float:
+        gap = left[rows] * s - right[rows] @ small
+        return float(np.vdot(gap, gap).real)
+
+    return sum(by_rows(part, left))

@@ -6,7 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from bigrank.linalg.factored import Factored
-from bigrank.linalg.qr import blocked_qr, multiply_in_place, row_blocks
+from bigrank.linalg.qr import blocked_qr
+from bigrank.linalg.tall import by_rows, inner, joined, multiply
 
 
 class Implicit(Protocol):
@@ -37,14 +38,21 @@ class Sum:
     def dot(self, W: np.ndarray) -> np.ndarray:
         return self._add(self.sparse.dot(W), self.factored, W)
 
+    def dot_given(self, W: np.ndarray, product: np.ndarray) -> np.ndarray:
+        """`dot(W)`, where `product` is `sparse.dot(W)`."""
+        return self._add(joined(product), self.factored, W)
+
     def rdot(self, Z: np.ndarray) -> np.ndarray:
         return self._add(self.sparse.rdot(Z), self.factored.H, Z)
 
     def _add(self, out: np.ndarray, X: Factored, W: np.ndarray) -> np.ndarray:
-        small = X.s[:, None] * (X.V.conj().T @ W)
-        out *= self.weight
-        for rows in row_blocks(len(out)):
+        small = X.s[:, None] * inner(X.V, W)
+
+        def add(rows: slice) -> None:
+            out[rows] *= self.weight
             out[rows] += X.U[rows] @ small
+
+        by_rows(add, out)
         return out
 
 
@@ -64,11 +72,16 @@ def randomized_svd(Y: Implicit, sketch: np.ndarray, power_steps: int) -> Factore
     sketch = sketch[:, : min(Y.shape)]
     for _ in range(power_steps):
         sketch, _ = blocked_qr(Y.rdot(Y.dot(sketch)))
-    left, _ = blocked_qr(Y.dot(sketch))
+    return projected_svd(Y, Y.dot(sketch))
+
+
+def projected_svd(Y: Implicit, sample: np.ndarray) -> Factored:
+    """An SVD of Y within the range of `sample`, which it overwrites."""
+    left, _ = blocked_qr(sample)
     right, R = blocked_qr(Y.rdot(left))
     Z, s, Wh = np.linalg.svd(R)
-    multiply_in_place(left, Wh.conj().T)
-    multiply_in_place(right, Z)
+    multiply(left, Wh.conj().T, left)
+    multiply(right, Z, right)
     return Factored(left, s, right)
 
 
@@ -80,5 +93,5 @@ def right_vectors(Y: Implicit, sketch: np.ndarray) -> tuple[np.ndarray, np.ndarr
     basis, _ = blocked_qr(Y.rdot(Y.dot(sketch[:, : min(Y.shape)])))
     basis, R = blocked_qr(Y.rdot(Y.dot(basis)))
     Z, squares, _ = np.linalg.svd(R)
-    multiply_in_place(basis, Z)
+    multiply(basis, Z, basis)
     return np.sqrt(squares), basis

@@ -4,7 +4,6 @@ import uuid
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from bigrank.errors import InputError
 from bigrank.kernels.selection import select
 from bigrank.kernels.simd import VECTOR_BYTES
 from bigrank.kernels.tiles import AHEAD, new_table
+from bigrank.linalg.tall import fill
 from bigrank.store import COLS, Store
 
 
@@ -50,14 +50,13 @@ def plain(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return array if array.flags.writeable else array.copy()
 
 
-def table(dtype: np.dtype, *parts: np.ndarray) -> np.ndarray:
-    """`parts` side by side, as the real, aligned and padded table that kernels pick rows from."""
-    rows, edges = len(parts[0]), list(accumulate((part.shape[1] for part in parts), initial=0))
+def table(dtype: np.dtype, *parts: np.ndarray, scales: np.ndarray | None = None) -> np.ndarray:
+    """`parts` as `fill` joins them, in the real, aligned and padded table that kernels take."""
+    rows, columns = len(parts[0]), sum(part.shape[1] for part in parts)
     twice = 2 if dtype.kind == "c" else 1
-    out = new_table(twice * rows, max(1, twice * edges[-1]), np.finfo(dtype).dtype)
+    out = new_table(twice * rows, max(1, twice * columns), np.finfo(dtype).dtype)
     view = out.view(dtype)
-    for part, start, stop in zip(parts, edges, edges[1:], strict=False):
-        view[::twice, start:stop] = part
+    fill(view[::twice], *parts, scales=scales)
     if twice == 2:
         view[1::2] = 1j * view[::2]
     return out
@@ -71,7 +70,9 @@ def aligned(shared: np.ndarray) -> np.ndarray:
     if shared.flags.writeable and not shared.__array_interface__["data"][0] % VECTOR_BYTES:
         return shared
     if id(shared) not in _ALIGNED:
-        _ALIGNED[id(shared)] = table(shared.dtype, shared)
+        copy = new_table(len(shared), shared.shape[1], shared.dtype)
+        copy[:] = shared
+        _ALIGNED[id(shared)] = copy
         weakref.finalize(shared, _ALIGNED.pop, id(shared), None)
     return _ALIGNED[id(shared)]
 
@@ -118,8 +119,10 @@ class View:
             biases = [plain(bias, self.dtype) for bias in self.biases or (values[:0],) * 2]
             block = (first, offsets, indices, values)
             kept = select(block, axis == COLS, rule, biases[axis], biases[1 - axis])
-            if kept < count:
-                indices, values = indices[: kept + AHEAD].copy(), values[:kept].copy()
+            indices, values = indices[: kept + AHEAD], values[:kept]
+            # The cache counts a view's own bytes, so little may hide behind one.
+            if kept < 0.97 * count:
+                indices, values = indices.copy(), values.copy()
         if axis == COLS and self.dtype.kind == "c":
             np.conjugate(values, out=values)
         return Entries(first, first + len(offsets) - 1, offsets, indices, values)

@@ -9,7 +9,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, whole
-from bigrank.linalg.qr import row_blocks
+from bigrank.linalg.tall import row_blocks
 from bigrank.operators.linear import BLOCK, Operator, design_of, double
 
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from bigrank.errors import InputError, whole
 from bigrank.linalg import Factored, Implicit, gaussian
-from bigrank.linalg.qr import row_blocks
+from bigrank.linalg.tall import row_blocks
 
 # The most numbers in one block of an operator, or in any temporary that grows with it.
 # Random operators are seeded by block, so a change here changes what every seed gives.

@@ -88,6 +88,17 @@ class Measured:
                 return solved.conj() if axis else solved
         return self._iterate(axis, other, penalty)
 
+    def fitted(self, left: np.ndarray, penalty: float) -> tuple[Factored, float]:
+        X = Factored.product(left, self.solve(1, left, penalty))
+        return X, self.error(X)
+
+    def survey(
+        self, X: Factored, before: Factored, W: np.ndarray
+    ) -> tuple[float, float, np.ndarray]:
+        misfit = self.misfit(X)
+        product = self.operator._spread(misfit / self.unit).dot(W)
+        return float(np.linalg.norm(misfit)) ** 2, self.error(X - before, 0.0), product
+
     def unseen_directions(self, X: Factored) -> int:
         """How many directions along the matrices of the SVD X's rank leave A(X) as it is.
 

@@ -54,6 +54,14 @@ class Measurements(Protocol):
     def solve(self, axis: int, other: np.ndarray, penalty: float) -> np.ndarray:
         """The L (axis 0) or R (axis 1) that minimises |b - A(L R^H)|^2 + penalty |it|^2."""
 
+    def fitted(self, left: np.ndarray, penalty: float) -> tuple[Factored, float]:
+        """`left` times the R that `solve` gives it, and the `error` of that."""
+
+    def survey(
+        self, X: Factored, before: Factored, W: np.ndarray
+    ) -> tuple[float, float, np.ndarray]:
+        """`error(X)`, |A(X - before)|^2 and `residual(X).dot(W)`, which cost less together."""
+
     def misfit(self, X: Factored) -> Vector:
         """b - A(X), as a vector that never changes: the state of a method with multipliers."""
 

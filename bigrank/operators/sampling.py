@@ -12,7 +12,7 @@ from bigrank.kernels.products import entry_products, residual_product
 from bigrank.kernels.regression import regress
 from bigrank.kernels.tiles import AHEAD, new_table
 from bigrank.linalg import Factored
-from bigrank.linalg.qr import row_blocks
+from bigrank.linalg.tall import joined, row_blocks
 from bigrank.operators.blocks import (
     Entries,
     Holdout,
@@ -29,6 +29,8 @@ from bigrank.store import COLS, ROWS
 
 # A penalty that holds a coordinate at zero.
 FIXED = 1e30
+# A squared error below this many roundings for each entry gets a pass of its own.
+_CANCELLED = 1e5
 
 
 class Regression(NamedTuple):
@@ -65,6 +67,10 @@ class Sampling:
     ) -> Iterator[tuple[slice, Any]]:
         return run_pass(self.engine, self.view, axis, function, own, *shared)
 
+    def right_table(self, X: Factored, *more: np.ndarray) -> np.ndarray:
+        """The table whose rows, times those of X.U, are the entries of X."""
+        return table(self.dtype, X.V, *more, scales=X.s.conj())
+
     def counts(self, axis: int) -> np.ndarray:
         """How many entries each line has."""
         if self.view.holdout is None:
@@ -88,15 +94,27 @@ class Sampling:
 
     def apply(self, X: Factored) -> np.ndarray:
         """A(X), in row order. Unlike every other result here, it is as long as the data."""
-        parts = self.run(ROWS, _values, X.U, table(self.dtype, X.V * X.s.conj()))
+        parts = self.run(ROWS, _values, X.U, self.right_table(X))
         return np.concatenate([part for _, part in parts])
 
     def error(self, X: Factored, weight: float = 1.0) -> float:
-        other = table(self.dtype, X.V * X.s.conj())
+        other = self.right_table(X)
         return sum(part for _, part in self.run(ROWS, _error, X.U, other, weight))
 
     def residual(self, X: Factored, weight: float = 1.0) -> "Residual":
         return Residual(self, X, weight)
+
+    def survey(
+        self, X: Factored, before: Factored, W: np.ndarray
+    ) -> tuple[float, float, np.ndarray]:
+        tables = self.right_table(X, W), self.right_table(before)
+        out, error, change = np.zeros((len(X.U), W.shape[1]), self.dtype), 0.0, 0.0
+        for lines, (part, missed, moved) in self.run(
+            ROWS, _survey, joined(X.U, before.U), *tables, X.rank, W.shape[1]
+        ):
+            _place(out, lines, part)
+            error, change = error + missed, change + moved
+        return error, change, out
 
     def misfit(self, X: Factored) -> Vector:
         """Both orders are computed, since neither can be had from the other within a block."""
@@ -104,7 +122,7 @@ class Sampling:
         folder = spilled and spilled.folder
         blocks: tuple[list, list] = spilled.blocks if spilled else ([], [])
         for axis, side in ((ROWS, X), (COLS, X.H)):
-            other = table(self.dtype, side.V * side.s.conj())
+            other = self.right_table(side)
             blocks[axis].extend(part for _, part in self.run(axis, _misfit, side.U, other, folder))
         return spilled or np.concatenate(blocks)
 
@@ -126,11 +144,21 @@ class Sampling:
         return csr_array(picks, (len(b), self.shape[0] * self.shape[1])), b
 
     def solve(self, axis: int, other: np.ndarray, penalty: float) -> np.ndarray:
+        return self._ridge(axis, other, penalty)[0]
+
+    def fitted(self, left: np.ndarray, penalty: float) -> tuple[Factored, float]:
+        right, error = self._ridge(COLS, left, penalty)
+        X = Factored.product(left, right)
+        # The regression's own error is a difference of sums of about 1 for each entry.
+        sound = error > _CANCELLED * np.finfo(self.dtype).eps * self.count
+        return X, error if sound else self.error(X)
+
+    def _ridge(self, axis: int, other: np.ndarray, penalty: float) -> tuple[np.ndarray, float]:
         columns = real_pairs(other[:1]).shape[1]
         prior = np.array([[penalty] * columns + [FIXED], [0.0] * (columns + 1)])
         no_bias = np.zeros((len(other), 1), self.dtype)
-        solved = self.regress(axis, table(self.dtype, other, no_bias), prior, 0.0).table
-        return solved[:, :columns].view(self.dtype)
+        fit = self.regress(axis, table(self.dtype, other, no_bias), prior, 0.0)
+        return fit.table[:, :columns].view(self.dtype), fit.error
 
     def regress(self, axis: int, other: np.ndarray, prior: np.ndarray, noise: float) -> Regression:
         """Solve each line on the table `other`, as `kernels.regression` defines."""
@@ -174,12 +202,17 @@ class Residual:
         return self._multiply(COLS, self.X.H, Z)
 
     def _multiply(self, axis: int, X: Factored, W: np.ndarray) -> np.ndarray:
-        other = table(self.data.dtype, X.V * X.s.conj(), W)
+        other = self.data.right_table(X, W)
         out = np.zeros((len(X.U), W.shape[1]), self.data.dtype)
         for lines, part in self.data.run(axis, _product, X.U, other, W.shape[1], self.weight):
-            out[lines.start] += part[0]
-            out[lines.start + 1 : lines.stop] = part[1:]
+            _place(out, lines, part)
         return out
+
+
+def _place(out: np.ndarray, lines: slice, part: np.ndarray) -> None:
+    """A block's first line may have begun in the block before."""
+    out[lines.start] += part[0]
+    out[lines.start + 1 : lines.stop] = part[1:]
 
 
 def _counts(entries: Entries, _: None) -> np.ndarray:
@@ -213,8 +246,21 @@ def _misfit(entries: Entries, own: np.ndarray, other: np.ndarray, folder: Any) -
 
 
 def _error(entries: Entries, own: np.ndarray, other: np.ndarray, weight: float) -> float:
-    residuals = _fused(entries, own, other, 0, weight)[1]
-    return float(np.square(residuals, out=residuals).sum())
+    return _squared(_fused(entries, own, other, 0, weight)[1])
+
+
+def _survey(
+    entries: Entries, own: np.ndarray, other: np.ndarray, older: np.ndarray, rank: int, columns: int
+) -> tuple[np.ndarray, float, float]:
+    sums, residuals = _fused(entries, own[:, :rank], other, columns, 1.0)
+    change = _fused(entries, own[:, rank:], older, 0, 1.0)[1]
+    change -= residuals
+    product = np.ascontiguousarray(sums).view(entries.values.dtype)
+    return product, _squared(residuals), _squared(change)
+
+
+def _squared(scratch: np.ndarray) -> float:
+    return float(np.square(scratch, out=scratch).sum())
 
 
 def _atom_system(entries: Entries, own: np.ndarray, other: np.ndarray, s: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from bigrank.linalg import Factored
-from bigrank.linalg.qr import multiply_in_place, qr
+from bigrank.linalg.qr import qr
+from bigrank.linalg.tall import multiply
 from bigrank.model import Status
 from bigrank.operators.sampling import Sampling
 from bigrank.solvers.base import Solution, identifiable_rank
@@ -44,7 +45,7 @@ class Als(Continuation[AlsState]):
     with e in proportion to mu. A component then enters when the residual has a singular value above
     mu, and is hardly shrunk once it is in. So the rank grows step by step as mu falls.
 
-    A sweep costs O(p r^2 + (m + n) r^3) in three passes, and O((m + n) r) memory.
+    A sweep costs O(p r^2 + (m + n) r^3) in two passes, or three if exact, and O((m + n) r) memory.
     """
 
     max_iter = 3000
@@ -69,9 +70,9 @@ class Als(Continuation[AlsState]):
         if self.settings.exact:
             X = self._reweighted_sweep(state)
             new = replace(state, X=X, momentum=state.momentum.after(state.X, X))
+            new = new.stepped(self.data.error(X))
         else:
-            new = replace(state, X=self._sweep(state))
-        new = new.stepped(self.data.error(new.X))
+            new = self._swept(state)
         return self._paced(state, new) if self.interpolating else self._tested(state, new)
 
     def solution(self, state: AlsState) -> Solution:
@@ -94,9 +95,10 @@ class Als(Continuation[AlsState]):
             s = s / (_RIDGE + 1 / (1 + s * (self.data.gain / _KNEE / state.mu)))
         return X.V * np.sqrt(s)
 
-    def _sweep(self, state: AlsState) -> Factored:
+    def _swept(self, state: AlsState) -> AlsState:
         left = self.data.solve(ROWS, self._weighted(state, state.X), state.mu)
-        return Factored.product(left, self.data.solve(COLS, left, state.mu)).svd()
+        X, error = self.data.fitted(left, state.mu)
+        return replace(state, X=X.svd()).stepped(error)
 
     def _reweighted_sweep(self, state: AlsState) -> Factored:
         """From the point that momentum predicts, with new weights for each side."""
@@ -171,7 +173,7 @@ def _from_left(basis: np.ndarray, other: np.ndarray) -> Factored:
     """The SVD of basis @ other^H, for an orthonormal basis."""
     Q, R = qr(other)
     W, s, Zh = np.linalg.svd(R)
-    multiply_in_place(Q, W)
+    multiply(Q, W, Q)
     return Factored(basis @ Zh.conj().T, s, Q)
 
 

@@ -126,7 +126,11 @@ class Shrinkage(Continuation[K]):
 
     def subspace_svd(self, Y: Implicit, basis: np.ndarray, width: int, seed: int) -> Factored:
         """`width` triplets of Y, by one subspace iteration from `basis` and random vectors."""
-        sketch, lacking = basis[:, :width], min(width, *Y.shape) - basis.shape[1]
-        if lacking > 0:
-            sketch = np.hstack([sketch, self.sketch(lacking, seed, width)])
-        return randomized_svd(Y, sketch, 0)
+        return randomized_svd(Y, self.widened(basis, width, seed), 0)
+
+    def widened(self, basis: np.ndarray, width: int, seed: int) -> np.ndarray:
+        """`basis`, cut or filled with random vectors to `width` columns."""
+        lacking = min(width, *self.data.shape) - basis.shape[1]
+        if lacking <= 0:
+            return basis[:, :width]
+        return np.hstack([basis, self.sketch(lacking, seed, width)])

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.linalg import Factored, Implicit, Sum
+from bigrank.linalg import Factored, Implicit, Sum, projected_svd
 from bigrank.model import Status
 from bigrank.operators.measurements import Measurements
 from bigrank.solvers.base import OVERSAMPLING, Settings, identifiable_rank
@@ -49,12 +50,18 @@ class Fpca(Shrinkage[FpcaState]):
 
     With `svd="subspace"`, the SVD is one subspace iteration from the last step's vectors, and tau
     is the Barzilai-Borwein step, since a fixed tau crawls when few entries are observed. A step
-    costs O(p r) in four passes, and O((m + n) r) memory. `svd="columns"` is the paper's Linear Time
+    costs O(p r) in two passes, and O((m + n) r) memory. `svd="columns"` is the paper's Linear Time
     SVD, with its fixed tau. Its sampling error falls with mu, so it serves exact fits alone.
     """
 
     options: ClassVar[Mapping[str, tuple[str, ...]]] = {"svd": ("subspace", "columns")}
     copies = 10
+
+    def __init__(self, data: Measurements, settings: Settings) -> None:
+        super().__init__(data, settings)
+        # The residual at an X times its state's basis: one step's last pass is the next one's
+        # first. It can be computed again, so it is no part of a state or a checkpoint.
+        self._products: WeakKeyDictionary[Factored, np.ndarray] = WeakKeyDictionary()
 
     @classmethod
     def check(cls, data: Measurements, settings: Settings) -> None:
@@ -87,18 +94,29 @@ class Fpca(Shrinkage[FpcaState]):
             return self._sampled_step(state)
         tau, safe = state.tau, 1 / self.data.lipschitz
         width = min(state.rank, 2 * state.X.rank + _SPARE) + self._spare(state)
+        sketch = self.widened(state.basis, width, state.steps)
+        product = self._products.pop(state.X, None)
+        if product is None or product.shape[1] < sketch.shape[1]:
+            product = self.data.residual(state.X).dot(sketch)
         while True:
-            Y = self.subspace_svd(self._descent(state, tau), state.basis, width, state.steps)
-            X = Y.truncate(state.rank).shrink(tau * state.mu)
-            new = replace(state, X=X, basis=Y.V).stepped(self.data.error(X))
+            X, basis, s = self._shrunk(state, tau, sketch, product[:, : sketch.shape[1]])
+            error, curvature, self._products[X] = self.data.survey(X, state.X, basis)
+            new = replace(state, X=X, basis=basis).stepped(error)
             if new.objective <= max(state.recent) or tau <= safe:
                 break
             tau = max(safe, tau / 4)
         moved = X.distance(state.X)
-        curvature = self.data.error(X - state.X, 0.0)
         longest = 1e3 / self.data.gain
         new = replace(new, tau=min(max(moved**2 / curvature, safe), longest) if curvature else tau)
-        return self._tested(new, self._still(new, moved / tau), Y.s[state.rank :] / tau)
+        return self._tested(new, self._still(new, moved / tau), s[state.rank :] / tau)
+
+    def _shrunk(
+        self, state: FpcaState, tau: float, sketch: np.ndarray, product: np.ndarray
+    ) -> tuple[Factored, np.ndarray, np.ndarray]:
+        """The next X, with the right vectors and the singular values of Y."""
+        Y = self._descent(state, tau)
+        found = projected_svd(Y, Y.dot_given(sketch, product))
+        return found.truncate(state.rank).shrink(tau * state.mu), found.V, found.s
 
     def _sampled_step(self, state: FpcaState) -> FpcaState:
         """Y is projected on the leading left vectors of some of its columns."""
@@ -115,7 +133,7 @@ class Fpca(Shrinkage[FpcaState]):
         new = replace(new, mark=new.error) if new.stage_steps % _ROUND == 0 else new
         return self._tested(new, still, C.s[state.rank :] / tau)
 
-    def _descent(self, state: FpcaState, tau: float) -> Implicit:
+    def _descent(self, state: FpcaState, tau: float) -> Sum:
         return Sum(state.X, tau, self.data.residual(state.X))
 
     def _spare(self, state: FpcaState) -> int:

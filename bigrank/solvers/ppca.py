@@ -9,7 +9,7 @@ import numpy as np
 from bigrank.errors import InputError
 from bigrank.linalg import Factored
 from bigrank.linalg.gaussian_rows import Gaussian
-from bigrank.linalg.qr import row_blocks
+from bigrank.linalg.tall import row_blocks
 from bigrank.model import Status
 from bigrank.operators.blocks import Entries
 from bigrank.operators.columns import describe_columns

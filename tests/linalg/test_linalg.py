@@ -5,6 +5,7 @@ from problems import normal
 
 from bigrank.linalg import Factored, Sum, gaussian, randomized_svd
 from bigrank.linalg.qr import blocked_qr, qr
+from bigrank.linalg.tall import inner, joined, multiply
 
 dtypes = pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
 
@@ -75,3 +76,26 @@ def test_a_tall_svd_goes_through_dask(monkeypatch):
     X = factored((60_000, 30), 6, "f8", 0)
     np.testing.assert_allclose(randomized_svd(X, gaussian(30, 10, "f8", 1), 0).s[:6], X.svd().s)
     assert calls[0][0].numblocks[0] > 1
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+def test_tall_arithmetic_is_the_same_on_any_number_of_threads(dtype):
+    tall, small = gaussian(200_003, 12, dtype, 0), gaussian(12, 5, dtype, 1)
+    results = []
+    for threads in (1, 3):
+        with dask.config.set(num_workers=threads):
+            results.append([multiply(tall, small), inner(tall, tall), joined(tall, tall[:, :2])])
+    plain = tall @ small, tall.conj().T @ tall.astype("c16"), np.hstack([tall, tall[:, :2]])
+    for one, three, expected in zip(*results, plain, strict=True):
+        np.testing.assert_array_equal(one, three)
+        np.testing.assert_allclose(one, expected, atol=1e-5 * abs(expected).max())
+
+
+def test_a_blocked_qr_with_blocks_of_any_condition():
+    """Some blocks take the Gram matrix's way, and those with a zero column cannot."""
+    matrix = gaussian(200_000, 12, "f8", 0)
+    matrix[:120_000, 3] = 0
+    Q, R = blocked_qr(matrix.copy())
+    assert type(Q) is type(R) is np.ndarray
+    assert_orthonormal(Q)
+    np.testing.assert_allclose(Q @ R, matrix, atol=1e-12)

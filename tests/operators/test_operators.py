@@ -69,6 +69,10 @@ def test_what_solvers_see_is_the_dense_algebra(A, direct, monkeypatch):
     residual = (M.conj().T @ misfit).reshape(SHAPE)
     close(data.residual(X, 0.5).dot(W), residual @ W)
     close(data.residual(X, 0.5).rdot(U), residual.conj().T @ U)
+    plain, moved = b - M @ X.to_dense().ravel(), M @ (X - X.truncate(1)).to_dense().ravel()
+    error, change, product = data.survey(X, X.truncate(1), W)
+    close([error, change], np.linalg.norm([plain, moved], axis=1) ** 2)
+    close(product, (M.conj().T @ plain).reshape(SHAPE) @ W)
     Z = np.column_stack([M @ np.outer(u, v.conj()).ravel() for u, v in zip(U.T, V.T, strict=True)])
     close(np.column_stack(data.atom_system(X)), Z.conj().T @ np.column_stack([Z, b - Z @ s]))
     # Each solved factor zeroes the gradient of its penalised error.

@@ -53,6 +53,10 @@ def test_products_and_errors(dtype, shape, block_size):
     close(data.residual(X).rdot(X.U), R.conj().T @ X.U, dtype)
     close(data.error(X), np.linalg.norm(R) ** 2, dtype)
     close(data.error(X, 0.0), np.linalg.norm(X.to_dense()[mask]) ** 2, dtype)
+    error, change, product = data.survey(X, X.truncate(1), X.V)
+    close(error, np.linalg.norm(R) ** 2, dtype)
+    close(change, np.linalg.norm((X.to_dense() - X.truncate(1).to_dense())[mask]) ** 2, dtype)
+    close(product, R @ X.V, dtype)
     close(data.energy, np.linalg.norm(values[mask]) ** 2, dtype)
 
 
@@ -79,6 +83,19 @@ def test_atoms_and_ridge_regressions(dtype, shape, block_size):
         rows = ((other[at].conj(), row[at]) for at, row in zip(seen, B, strict=True))
         expected = [np.linalg.solve(F.conj().T @ F + np.eye(3), F.conj().T @ t) for F, t in rows]
         close(data.solve(axis, other, 1.0), np.array(expected), dtype)
+    fit, error = data.fitted(X.U, 1.0)
+    close(fit.V, np.array(expected), dtype)
+    close(error, np.linalg.norm((values - fit.to_dense())[mask]) ** 2, dtype)
+
+
+@pytest.mark.parametrize("noise", [1, 0.1, 1e-2, 1e-4])
+def test_a_fitted_error_is_right_however_small(noise):
+    rng, single = np.random.default_rng(0), np.dtype("f4")
+    left = normal(rng, (400, 3), float).astype(single)
+    values = left @ rng.normal(size=(3, 30)) / 2 + noise * rng.normal(size=(400, 30))
+    data = Sampling(ENGINE, View(store_of(values, block_size=5000), single, 0.0, 1.0))
+    fit, error = data.fitted(left, 1e-6)
+    assert error == pytest.approx(np.linalg.norm(values - fit.to_dense()) ** 2, rel=1e-3)
 
 
 @dtypes

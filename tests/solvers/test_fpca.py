@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from problems import low_rank, normal, relative_error
+from problems import low_rank, normal, relative_error, store_of
 
 import bigrank
 from bigrank.linalg import Factored
+from bigrank.operators.sampling import Sampling
 from bigrank.solvers.fpca import sample_columns
 
 
@@ -55,3 +56,13 @@ def test_sampled_columns_are_unbiased():
 def test_sampled_columns_refuse_a_penalty(options):
     with pytest.raises(bigrank.InputError, match="--svd subspace"):
         fit(low_rank(10, 10, 1, 50)[1], svd="columns", **options)
+
+
+@pytest.mark.parametrize("method", ["fpca", "als"])
+def test_a_step_takes_two_passes(method, monkeypatch):
+    """But for fpca's few steps that widen the basis or take a step back."""
+    passes, counts, run = [], [], Sampling.run
+    monkeypatch.setattr(Sampling, "run", lambda *given: passes.append(1) or run(*given))
+    store = store_of(low_rank(60, 50, 3, 2000, noise=0.5)[1])
+    bigrank.fit(store, 3, method=method, reg=1, progress=lambda _: counts.append(len(passes)))
+    assert np.median(np.diff(counts)) == 2
