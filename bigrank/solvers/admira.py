@@ -5,16 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.linalg import Factored
+from bigrank.linalg import Factored, randomized_svd
 from bigrank.linalg.lanczos import lanczos_svd
+from bigrank.linalg.tall import joined
 from bigrank.model import Status
 from bigrank.operators.measurements import Measurements
 from bigrank.solvers.atoms import least_squares, with_atoms
-from bigrank.solvers.base import Settings, identifiable_rank
+from bigrank.solvers.base import OVERSAMPLING, Settings, identifiable_rank
 from bigrank.solvers.early import EarlyState, EarlyStopping
 
 # With fewer, the paper's problems take more steps than with its Lanczos SVD.
 _POWER_STEPS = 2
+# The measurements for each degree of freedom that the paper asks for. With fewer, steps are slow.
+_AMPLE = 20
 # On noisy data the rank goes up when a step takes less than this share off the squared error.
 _SLOW = 0.1
 # A run at one rank has stalled when a step, and all later ones together, take off less than this.
@@ -35,9 +38,9 @@ class AdmiraState(EarlyState):
 class Admira(EarlyStopping[AdmiraState]):
     """Minimise |b - A(X)| over X of rank at most r, greedily.
 
-    A step costs O(p r^2) in eight passes, or O(p r) in a few more with conjugate gradients, and
-    O((m + n) r) memory. There is no penalty, so on noisy data the rank climbs from 1, and held-out
-    entries say where to stop. With `max_residual`, r is the least that brings |b - A(X)| so low.
+    A step costs O(p r^2) in six or eight passes, or O(p r) in a few more with conjugate gradients,
+    and O((m + n) r) memory. There is no penalty, so on noisy data the rank climbs from 1, and
+    held-out entries say where to stop. With `max_residual`, r is the least that meets that bound.
     """
 
     options = {  # noqa: RUF012
@@ -79,10 +82,15 @@ class Admira(EarlyStopping[AdmiraState]):
 
     def _atoms(self, state: AdmiraState) -> Factored:
         """The 2r atoms that best match the proxy A*(b - A(X))."""
+        X, count = state.X, 2 * state.rank
         if self.option("svd") == "lanczos":
-            sketch = self.sketch(2 * state.rank, state.steps)
-            return lanczos_svd(self.data.residual(state.X), sketch)
-        return self.leading(state.X, 2 * state.rank, _POWER_STEPS, state.steps)
+            return lanczos_svd(self.data.residual(X), self.sketch(count, state.steps))
+        scarce = self.data.count < _AMPLE * X.rank * (sum(X.shape) - X.rank)
+        if not (scarce and self.settings.exact and X.rank == state.rank):
+            return self.leading(X, count, _POWER_STEPS, state.steps)
+        # What X still lacks is mostly along its own vectors, so they are worth a power step.
+        sketch = joined(X.V, self.sketch(count + OVERSAMPLING - X.rank, state.steps))
+        return randomized_svd(self.data.residual(X), sketch, _POWER_STEPS - 1).truncate(count)
 
     def _tested(self, old: AdmiraState, new: AdmiraState) -> AdmiraState:
         if self.finished(new, 1e-4):
