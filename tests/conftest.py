@@ -34,13 +34,13 @@ def joins_in_collections():
     def watched(thread, timeout=None):
         if threading.get_ident() in collectors:
             joined.append("".join(traceback.format_stack(limit=6)))
-        else:
-            join(thread, timeout)
+        join(thread, timeout)
 
     gc.callbacks.append(note)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(threading.Thread, "join", watched)
         yield joined
+        gc.collect()
     gc.callbacks.remove(note)
     assert not joined, joined[0]
 

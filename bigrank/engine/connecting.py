@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -28,6 +28,15 @@ _LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     # Dask would give up for good a worker that is still, or again, restarting after 15 seconds.
     "distributed.deploy.lost-worker-timeout": "365 days",
+}
+# Dask's housekeeping runs on the cores that do the work. These replace only its own defaults.
+_CALM_SETTINGS = {
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.worker.memory.monitor-interval": "250ms",
+    # Tasks are pinned to their workers, and each worker needs its copy of the shared arrays.
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
 }
 
 
@@ -74,13 +83,11 @@ def connect(
 
 
 def _open_client(target: "LocalCluster | str | None") -> "Client":
-    from distributed import Client
-
     if not target:
         raise InputError("the scheduler's address is empty")
     limit = _connect_timeout()
     try:
-        return Client(target, timeout=limit, set_as_default=False)
+        return _client(target, limit)
     except OSError as error:
         reason = error.__cause__ or error
         raise BigrankError(
@@ -88,6 +95,23 @@ def _open_client(target: "LocalCluster | str | None") -> "Client":
         ) from error
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"cannot use the scheduler address {target}: {error}") from error
+
+
+def _client(target: "LocalCluster | str", limit: float) -> "Client":
+    """A client that fails to start is closed at once.
+
+    It has a thread by then, and the garbage collector would join that from wherever it ran.
+    """
+    from distributed import Client
+
+    client = Client.__new__(Client)
+    try:
+        Client.__init__(client, target, timeout=limit, set_as_default=False)
+    except BaseException:
+        with suppress(Exception):
+            client.close()
+        raise
+    return client
 
 
 def _read_address(path: Path) -> str:
@@ -121,7 +145,7 @@ def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalClu
             ignore_cleanup_errors=True,
         ) as folder,
         _environment_restored(),
-        dask.config.set(_LOCAL_SETTINGS),
+        dask.config.set(_LOCAL_SETTINGS | _where_default(_CALM_SETTINGS)),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=max(1, local_threads() // workers),
@@ -139,6 +163,15 @@ def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalClu
             yield cluster
         finally:
             cluster.sync(_stop_workers, cluster)
+
+
+def _where_default(settings: dict[str, object]) -> dict[str, object]:
+    defaults = dask.config.merge(*dask.config.defaults)
+    return {
+        name: value
+        for name, value in settings.items()
+        if dask.config.get(name, None) == dask.config.get(name, None, defaults)
+    }
 
 
 async def _stop_workers(cluster: "LocalCluster") -> None:

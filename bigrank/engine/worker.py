@@ -19,6 +19,10 @@ from bigrank.errors import BigrankError
 # Dask starts to spill at 60% of a worker's limit, and pauses the worker at 80%.
 _MOST_OF_LIMIT = 0.65
 _SMALL_BYTES = 32_000
+# Dask cuts up an array of over 64 MiB, and copies it together again on the worker's event loop.
+_PIECE_BYTES = 2**25
+# The kernels pick rows from shared arrays, and a row should span as few of these as it can.
+_CACHE_LINE = 64
 
 
 class Parcel:
@@ -30,26 +34,38 @@ class Parcel:
 
     def __init__(self, value: Any) -> None:
         # Dask receives the first array of a message at an odd address, so that one is a dummy.
-        self._arrays = [np.zeros(1, np.uint8)]
+        self._buffers = [[np.zeros(1, np.uint8)]]
         self._pickle = cloudpickle.dumps(value, protocol=5, buffer_callback=self._take)
 
     def _take(self, buffer: pickle.PickleBuffer) -> bool:
         """Keep a large buffer apart. True leaves a small one in the pickle, which is cheaper."""
         small = buffer.raw().nbytes < _SMALL_BYTES
         if not small:
-            self._arrays.append(np.frombuffer(buffer.raw(), np.uint8))
+            self._buffers.append(_pieces(np.frombuffer(buffer.raw(), np.uint8)))
         return small
 
     def __sizeof__(self) -> int:
-        return len(self._pickle) + sum(array.nbytes for array in self._arrays)
+        return len(self._pickle) + sum(piece.nbytes for b in self._buffers for piece in b)
 
-    def open(self) -> Any:
-        # Kernels are compiled for aligned, writable arrays.
-        buffers = [
-            array if array.flags.writeable and array.ctypes.data % 16 == 0 else array.copy()
-            for array in self._arrays[1:]
-        ]
-        return pickle.loads(self._pickle, buffers=buffers)
+    def open(self, alignment: int = 16) -> Any:
+        """The value, with its large arrays writable and aligned, as the kernels need them."""
+        wholes = [_whole(pieces, alignment) for pieces in self._buffers[1:]]
+        # A worker keeps the parcel for others, but need not keep its bytes twice.
+        self._buffers = [self._buffers[0], *map(_pieces, wholes)]
+        return pickle.loads(self._pickle, buffers=wholes)
+
+
+def _pieces(whole: np.ndarray) -> list[np.ndarray]:
+    return [whole[at : at + _PIECE_BYTES] for at in range(0, len(whole), _PIECE_BYTES)]
+
+
+def _whole(pieces: list[np.ndarray], alignment: int) -> np.ndarray:
+    first, size = pieces[0], sum(map(len, pieces))
+    if len(pieces) == 1 and first.flags.writeable and first.ctypes.data % alignment == 0:
+        return first
+    room = np.empty(size + alignment, np.uint8)
+    skip = -room.ctypes.data % alignment
+    return np.concatenate(pieces, out=room[skip : skip + size])
 
 
 class Call:
@@ -71,7 +87,7 @@ class Call:
         """Return (result, None) or (None, error): Dask would log an error that was raised."""
         try:
             with self._opening:
-                work = self._work = self._work or self._parcel.open()
+                work = self._work = self._work or self._parcel.open(_CACHE_LINE)
             forget_keys()
             argument = job.open() if isinstance(job, Parcel) else pickle.loads(job)
             PROCESS.serve(work.lease, _budget(work.lease.memory))

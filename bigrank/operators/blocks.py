@@ -1,7 +1,6 @@
 """A store's blocks in the form that the kernels take, and passes over them."""
 
 import uuid
-import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +10,6 @@ import numpy as np
 from bigrank.engine import Engine, cached
 from bigrank.errors import InputError
 from bigrank.kernels.selection import select
-from bigrank.kernels.simd import VECTOR_BYTES
 from bigrank.kernels.tiles import AHEAD, new_table
 from bigrank.linalg.tall import fill
 from bigrank.store import COLS, Store
@@ -60,21 +58,6 @@ def table(dtype: np.dtype, *parts: np.ndarray, scales: np.ndarray | None = None)
     if twice == 2:
         view[1::2] = 1j * view[::2]
     return out
-
-
-_ALIGNED: dict[int, np.ndarray] = {}
-
-
-def aligned(shared: np.ndarray) -> np.ndarray:
-    """A table that crossed the network, aligned and writable again. It is copied once a pass."""
-    if shared.flags.writeable and not shared.__array_interface__["data"][0] % VECTOR_BYTES:
-        return shared
-    if id(shared) not in _ALIGNED:
-        copy = new_table(len(shared), shared.shape[1], shared.dtype)
-        copy[:] = shared
-        _ALIGNED[id(shared)] = copy
-        weakref.finalize(shared, _ALIGNED.pop, id(shared), None)
-    return _ALIGNED[id(shared)]
 
 
 class Holdout(NamedTuple):

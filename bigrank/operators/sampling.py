@@ -17,7 +17,6 @@ from bigrank.operators.blocks import (
     Entries,
     Holdout,
     View,
-    aligned,
     plain,
     real_pairs,
     run_pass,
@@ -229,7 +228,7 @@ def _fused(
 ) -> tuple[np.ndarray, np.ndarray]:
     dtype = entries.values.dtype
     own, columns = real_pairs(plain(own, dtype)), columns * (1 + (dtype.kind == "c"))
-    return residual_product(*entries.real(), own, aligned(other), columns, weight)
+    return residual_product(*entries.real(), own, other, columns, weight)
 
 
 def _product(entries: Entries, *arguments: Any) -> np.ndarray:
@@ -259,8 +258,10 @@ def _survey(
     return product, _squared(residuals), _squared(change)
 
 
-def _squared(scratch: np.ndarray) -> float:
-    return float(np.square(scratch, out=scratch).sum())
+def _squared(values: np.ndarray) -> float:
+    """In short runs, since one long sum in single precision would lose digits."""
+    runs, rest = values[len(values) % 1024 :].reshape(-1, 1024), values[: len(values) % 1024]
+    return float(np.vecdot(runs, runs).sum(dtype=np.float64) + rest @ rest)
 
 
 def _atom_system(entries: Entries, own: np.ndarray, other: np.ndarray, s: np.ndarray) -> np.ndarray:
@@ -279,4 +280,4 @@ def _atom_system(entries: Entries, own: np.ndarray, other: np.ndarray, s: np.nda
 
 
 def _regress(entries: Entries, _: None, other: np.ndarray, *settings: Any) -> Any:
-    return regress(*entries.real(), aligned(other), *settings)
+    return regress(*entries.real(), other, *settings)

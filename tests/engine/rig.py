@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import time
+import zlib
 from collections import deque
 from pathlib import Path
 
@@ -59,6 +60,10 @@ def blas_threads(job):
 
 def layout(job, shared):
     return [(a.ctypes.data % 16, a.flags.writeable) for a in (*job, shared)]
+
+
+def received(job, shared):
+    return shared.ctypes.data % 64, shared.flags.writeable, zlib.crc32(shared)
 
 
 def misses(job, megabytes=1):

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack
 
 import click
@@ -74,6 +75,13 @@ def test_local_workers_listen_on_loopback_only(client):
     assert len(sockets) >= 3
     assert {c.laddr.ip for c in sockets} == {"127.0.0.1"}
     assert set(client.nthreads().values()) == {max(1, dask.system.cpu_count() // 2)}
+
+
+def test_local_workers_are_calm_unless_dask_is_configured():
+    tick, monitor = "distributed.admin.tick.interval", "distributed.admin.system-monitor.interval"
+    with dask.config.set({tick: "30ms"}), connect(workers=1) as client:
+        found = client.run(lambda: (dask.config.get(tick), dask.config.get(monitor)))
+    assert list(found.values()) == [("30ms", "2s")]
 
 
 def test_the_current_client_is_found(client):
@@ -152,13 +160,15 @@ except KeyboardInterrupt:
             (marks / "go").touch()
 
 
-def test_an_unreachable_scheduler_times_out():
+def test_an_unreachable_scheduler_times_out_and_leaves_no_thread():
+    threads = set(threading.enumerate())
     with socket.socket() as unused, dask.config.set(IMPATIENT):
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
         message = f"cannot reach a scheduler at {address} within 0.5 s"
         with pytest.raises(BigrankError, match=message), connect(scheduler=address):
             pass
+    assert "IO loop" not in {thread.name for thread in set(threading.enumerate()) - threads}
 
 
 def test_a_scheduler_without_workers_times_out():

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import weakref
+import zlib
 
 import dask
 import numpy as np
@@ -36,6 +37,13 @@ def test_arrays_arrive_aligned_and_writable(engine):
     jobs = [(np.ones(n), np.ones(n + 1, np.float32)) for n in (3, 1000, 300_000)]
     for arrays in engine.map(rig.layout, jobs, np.ones(100_001)):
         assert arrays == [(0, True)] * 3
+
+
+@pytest.mark.parametrize("length", [5001, 9_000_001])
+def test_shared_arrays_arrive_whole_on_a_cache_line(client, length):
+    shared = np.arange(length)
+    with Engine(client) as engine:
+        assert set(engine.map(rig.received, range(4), shared)) == {(0, True, zlib.crc32(shared))}
 
 
 def test_no_job_and_one_job_need_no_graph(engine):

@@ -8,7 +8,7 @@ from problems import normal, store_of
 
 from bigrank.engine import Engine
 from bigrank.linalg import Factored
-from bigrank.operators.blocks import View, aligned, table
+from bigrank.operators.blocks import View
 from bigrank.operators.sampling import Sampling
 
 dtypes = pytest.mark.parametrize("dtype", [np.dtype(code) for code in "fdFD"], ids=str)
@@ -117,12 +117,3 @@ def test_a_small_spread_round_a_large_mean_survives_single_precision():
     store = store_of(values)
     data = Sampling(ENGINE, View(store, np.dtype("f4"), store.mean, store.std))
     assert data.energy == pytest.approx(12, rel=1e-6)
-
-
-def test_a_table_from_the_network_is_aligned_once():
-    sent = table(np.dtype("f4"), np.arange(40.0).reshape(2, 20))
-    received = np.frombuffer(b"1234" + sent.tobytes(), "f4", offset=4).reshape(sent.shape)
-    assert aligned(sent) is sent
-    assert aligned(received) is aligned(received)
-    assert aligned(received).ctypes.data % 64 == 0
-    assert (aligned(received) == sent).all()
