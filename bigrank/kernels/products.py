@@ -1,9 +1,11 @@
 """Products of a block's entries with factors, with the residual computed on the way."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from bigrank.kernels.bands import band_count, band_cuts
 from bigrank.kernels.compile import kernel
 from bigrank.kernels.simd import VECTOR_BYTES, advance, lanes_of, pointer
 from bigrank.kernels.tiles import PANEL, add_weighted, store_dots
@@ -28,15 +30,16 @@ def residual_product(
     sums = np.zeros((len(own), table.shape[1] - start), dtype)
     residuals = np.empty_like(values)
     scratch = np.zeros(table.shape[1] + PANEL, dtype)
-    _residual_product(
-        (offsets, indices, values, own, table), dtype.type(weight), scratch, sums, residuals
-    )
+    cuts = band_cuts(offsets, indices, len(table), band_count(offsets, len(table)))
+    for starts, stops in pairwise(cuts):
+        given = starts, stops, indices, values, own, table
+        _residual_product(given, dtype.type(weight), scratch, sums, residuals)
     return sums[:, rank - start : rank - start + columns], residuals
 
 
 @kernel
 def _residual_product(given: Any, weight: Any, scratch: Any, sums: Any, residuals: Any) -> None:
-    offsets, indices, values, own, table = given
+    starts, stops, indices, values, own, table = given
     rank, width, columns = own.shape[1], table.shape[1], sums.shape[1]
     rows, x = pointer(table), pointer(scratch)
     dots, wanted = advance(x, width), advance(rows, width - columns)
@@ -44,8 +47,8 @@ def _residual_product(given: Any, weight: Any, scratch: Any, sums: Any, residual
         for j in range(rank):
             x[j] = own[line, j]
         out = advance(pointer(sums), line * columns)
-        for at in range(offsets[line], offsets[line + 1], PANEL):
-            count, picked = min(PANEL, offsets[line + 1] - at), advance(pointer(indices), at)
+        for at in range(starts[line], stops[line], PANEL):
+            count, picked = min(PANEL, stops[line] - at), advance(pointer(indices), at)
             observed, left = advance(pointer(values), at), advance(pointer(residuals), at)
             for entry in range(0, count, lanes_of(rows) // 2):
                 store_dots(advance(dots, entry), x, rank, rows, width, advance(picked, entry))

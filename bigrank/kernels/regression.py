@@ -11,10 +11,12 @@ the sums of the table's rows and of t_j times them, and the count and sums of t_
 Records add, so a line that spans blocks is solved from the sum of its pieces' records.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from bigrank.kernels.bands import band_count, band_cuts
 from bigrank.kernels.compile import helper, kernel
 from bigrank.kernels.simd import (
     VECTOR_BYTES,
@@ -31,6 +33,9 @@ from bigrank.kernels.simd import (
     total,
 )
 from bigrank.kernels.tiles import PANEL, add_gram, add_moments, new_table, padded
+
+# Going band by band needs the records of all lines at once, in no more bytes than this.
+_MOST_RECORDS = 2**23
 
 
 def regress(
@@ -58,14 +63,30 @@ def regress(
     edges = np.empty((2, batch.shape[1]), dtype)
     solved, totals = np.zeros((lines, width), dtype), np.zeros((2, 3 + 3 * (rank + 1)))
     work = new_table(rank + 8, (rank + 1) * lanes, dtype)
-    limits = np.finfo(dtype)
+    limits, targets = np.finfo(dtype), np.empty(PANEL, dtype)
+    bands = band_count(offsets, len(table))
+    if bands > 1 and records is None and lines * batch[0].nbytes <= _MOST_RECORDS:
+        records = new_table(lines, batch.shape[1], dtype)
+        for starts, stops in pairwise(band_cuts(offsets, indices, len(table), bands)):
+            given = starts, stops, indices, values, table
+            _add_band(records, (rank, width, stride, gram_size), given, targets)
+        offsets = np.zeros_like(offsets)
     _regress(
         (offsets, indices, values, table, edges[:0] if records is None else records),
         (prior.astype(dtype), np.array([noise, limits.eps, np.sqrt(limits.tiny)], dtype), whole),
-        (batch, work, np.empty(PANEL, dtype), stride, gram_size),
+        (batch, work, targets, stride, gram_size),
         (solved, totals, edges),
     )
     return solved, totals[1], edges
+
+
+@kernel
+def _add_band(records: Any, layout: Any, given: Any, targets: Any) -> None:
+    starts, stops, indices, values, table = given
+    arrays = pointer(indices), pointer(values), pointer(table), pointer(targets)
+    for line in range(len(starts)):
+        record = advance(pointer(records), line * records.shape[1])
+        _add_entries(record, layout, arrays, starts[line], stops[line])
 
 
 @kernel
@@ -78,6 +99,7 @@ def _regress(given: Any, settings: Any, scratch: Any, results: Any) -> None:
     lanes, size = batch.shape
     layout = (prior.shape[1] - 1, width, stride, gram_size)
     fixed = (pointer(prior), constants[0], constants[2])
+    arrays = pointer(indices), pointer(values), pointer(table), pointer(targets)
     for first in range(0, lines, lanes):
         used = min(lanes, lines - first)
         for lane in range(used):
@@ -87,10 +109,7 @@ def _regress(given: Any, settings: Any, scratch: Any, results: Any) -> None:
             if line < len(records):
                 for at in range(size):
                     record[at] = records[line, at]
-            for at in range(offsets[line], offsets[line + 1], PANEL):
-                count = min(PANEL, offsets[line + 1] - at)
-                panel = (advance(pointer(indices), at), advance(pointer(values), at), count)
-                _add_panel(record, layout, pointer(table), panel, pointer(targets))
+            _add_entries(record, layout, arrays, offsets[line], offsets[line + 1])
             if line == 0 or line == lines - 1:
                 for at in range(size):
                     edges[min(line, 1), at] = record[at]
@@ -105,23 +124,26 @@ def _regress(given: Any, settings: Any, scratch: Any, results: Any) -> None:
 
 
 @helper
-def _add_panel(record: Any, layout: Any, table: Any, panel: Any, targets: Any) -> None:
+def _add_entries(record: Any, layout: Any, arrays: Any, start: int, stop: int) -> None:
     rank, width, stride, gram_size = layout
-    indices, values, count = panel
-    add_gram(record, stride, rank, table, width, indices, count)
-    lanes, first = lanes_of(table), splat(table, 0)
-    second = first
-    store(targets, (count - 1) // lanes * lanes, first)
-    for entry in range(count):
-        targets[entry] = values[entry] - table[np.intp(indices[entry]) * width + rank]
-    plain = advance(record, gram_size)
-    add_moments(plain, targets, table, rank, width, indices, count)
-    for at in range(0, count, lanes):
-        some = load(targets, at)
-        first, second = add_product(first, some, splat(table, 1)), add_product(second, some, some)
-    plain[2 * width] += count
-    plain[2 * width + 1] += total(first)
-    plain[2 * width + 2] += total(second)
+    all_indices, all_values, table, targets = arrays
+    lanes, plain = lanes_of(table), advance(record, gram_size)
+    for panel in range(start, stop, PANEL):
+        indices, values = advance(all_indices, panel), advance(all_values, panel)
+        count = min(PANEL, stop - panel)
+        add_gram(record, stride, rank, table, width, indices, count)
+        first = second = splat(table, 0)
+        store(targets, (count - 1) // lanes * lanes, first)
+        for entry in range(count):
+            targets[entry] = values[entry] - table[np.intp(indices[entry]) * width + rank]
+        add_moments(plain, targets, table, rank, width, indices, count)
+        for at in range(0, count, lanes):
+            some = load(targets, at)
+            first = add_product(first, some, splat(table, 1))
+            second = add_product(second, some, some)
+        plain[2 * width] += count
+        plain[2 * width + 1] += total(first)
+        plain[2 * width + 2] += total(second)
 
 
 # The small systems are solved one to a vector lane. With d = rank + 1, `work` is a matrix of

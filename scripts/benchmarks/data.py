@@ -25,6 +25,11 @@ def sizes(name, args):
     return int(rows * args.scale), cols, int(entries * args.scale)
 
 
+def rank_for(method):
+    """A step of admira works on three times its rank."""
+    return 10 if method == "admira" else 20
+
+
 def synthetic(name, args):
     """The folder with `train.zarr`, and `test.zarr` of up to a million further entries."""
     from bigrank.synth import synth

@@ -6,7 +6,7 @@ import shutil
 import statistics
 from itertools import pairwise
 
-from benchmarks.data import blocks, sizes, synthetic
+from benchmarks.data import blocks, rank_for, sizes, synthetic
 from benchmarks.measuring import heading, mib, python, row
 
 
@@ -19,10 +19,10 @@ def _disk(path):
     return sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
 
 
-def _whole_fit(folder, store, method, memory, *options):
+def _whole_fit(folder, store, method, memory, rank=20):
     model = folder / f"{method}.model.zarr"
     fit = _command(
-        "fit", store, "--rank", 20, "--method", method, "--memory", memory, "-o", model, *options
+        "fit", store, "--rank", rank, "--method", method, "--memory", memory, "-o", model
     )
     rmse = _command("evaluate", model, folder / "test.zarr")["rmse"]
     figures = round(fit["seconds"]), mib(fit["peak"]), mib(_disk(model))
@@ -32,10 +32,10 @@ def _whole_fit(folder, store, method, memory, *options):
 
 def outofcore(args):
     folder = synthetic("100M", args)
-    print(f"The store takes {mib(_disk(folder / 'train.zarr'))}. The limits: 1.2 GB, 40 steps.")
+    print(f"The store takes {mib(_disk(folder / 'train.zarr'))}. The budget is 1 GB.")
     heading("command", "seconds", "peak", "written", "steps", "rank", "test RMSE")
     for method in args.methods:
-        _whole_fit(folder, folder / "train.zarr", method, "1.2GB", "--max-iter", 40)
+        _whole_fit(folder, folder / "train.zarr", method, "1GB", rank_for(method))
 
 
 def _to_parquet(store, path):

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 import psutil
-from benchmarks.data import sizes, synthetic
+from benchmarks.data import rank_for, sizes, synthetic
 from benchmarks.measuring import THREADS, heading, mib, row, timed, warm_up, watched
 from threadpoolctl import threadpool_limits
 
@@ -124,8 +124,7 @@ def growth(args):
         "1 worker", "2 workers", "speed-up", "BLAS's", "times threads", "sent", "driver's peak",
     )  # fmt: skip
     for method in args.methods:
-        # A step of admira works on three times its rank.
-        rank = 10 if method == "admira" else 20
+        rank = rank_for(method)
         changes = [{"path": small}, {}, {"memory": _least_memory(method, rank, args)}]
         changes += [{"workers": 1}, {"workers": 2}]
         common = {"path": large, "method": method, "rank": rank}

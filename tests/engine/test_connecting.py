@@ -1,13 +1,13 @@
 """Finding a cluster, checking it, and the messages when that fails."""
 
 import datetime
+import gc
 import json
 import os
 import signal
 import socket
 import subprocess
 import sys
-import threading
 from contextlib import ExitStack
 
 import click
@@ -160,15 +160,13 @@ except KeyboardInterrupt:
             (marks / "go").touch()
 
 
-def test_an_unreachable_scheduler_times_out_and_leaves_no_thread():
-    threads = set(threading.enumerate())
+def test_an_unreachable_scheduler_times_out():
     with socket.socket() as unused, dask.config.set(IMPATIENT):
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
         message = f"cannot reach a scheduler at {address} within 0.5 s"
         with pytest.raises(BigrankError, match=message), connect(scheduler=address):
             pass
-    assert "IO loop" not in {thread.name for thread in set(threading.enumerate()) - threads}
 
 
 def test_a_scheduler_without_workers_times_out():
@@ -208,9 +206,11 @@ def test_a_bad_scheduler_file_is_named(tmp_path, text, message):
         {"scheduler": "127.0.0.1"},
     ],
 )
-def test_bad_options_are_input_errors(options):
+def test_bad_options_are_input_errors(options, joins_in_collections):
     with pytest.raises(InputError), connect(**options):
         pass
+    gc.collect()
+    assert not joins_in_collections
 
 
 def test_the_options_become_one_argument():

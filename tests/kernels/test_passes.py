@@ -7,6 +7,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from bigrank.kernels import bands
 from bigrank.kernels.products import entry_products, residual_product
 from bigrank.kernels.regression import regress
 from bigrank.kernels.selection import select
@@ -82,6 +83,28 @@ def test_records_of_pieces_add_up_to_the_line():
     assert not totals.any()
     np.testing.assert_allclose(joined[0], whole[0])
     np.testing.assert_allclose(joined[1], whole[1])
+
+
+@pytest.mark.parametrize("ascending", [True, False])
+def test_bands_change_only_the_order_of_sums(ascending, monkeypatch):
+    rng = np.random.default_rng(0)
+    offsets, indices, values = block([900, 0, 1, 2000, 60], "f8", rng)
+    for start, stop in pairwise(offsets) if ascending else ():
+        indices[start:stop].sort()
+    other, own = table(np.dtype("f8"), rng.random((COLUMNS, 12))), rng.random((5, 4))
+
+    def both():
+        solved = regress(offsets, indices, values, other, np.ones((2, 6)), 0.5, False)
+        return *solved, *residual_product(offsets, indices, values, own, other, 8, 1.0)
+
+    whole = both()
+    monkeypatch.setattr(bands, "BAND_ROWS", 4)
+    assert bands.band_count(offsets, COLUMNS) == 6
+    for found, expected in zip(both(), whole, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-10)
+    if ascending:
+        cuts = bands.band_cuts(offsets, indices, COLUMNS, 5)
+        assert [set(indices[a:b] // 8) for a, b in pairwise(cuts[:, 0])] == [{n} for n in range(5)]
 
 
 def test_a_singular_system_stays_finite():
