@@ -16,7 +16,8 @@ from bigrank.solvers.early import EarlyState, EarlyStopping
 
 # With fewer, the paper's problems take more steps than with its Lanczos SVD.
 _POWER_STEPS = 2
-# The measurements for each degree of freedom that the paper asks for. With fewer, steps are slow.
+# The measurements for each degree of freedom that the paper asks for. With fewer, and once a step
+# no longer halves the squared error, the SVD starts from the estimate.
 _AMPLE = 20
 # On noisy data the rank goes up when a step takes less than this share off the squared error.
 _SLOW = 0.1
@@ -86,7 +87,8 @@ class Admira(EarlyStopping[AdmiraState]):
         if self.option("svd") == "lanczos":
             return lanczos_svd(self.data.residual(X), self.sketch(count, state.steps))
         scarce = self.data.count < _AMPLE * X.rank * (sum(X.shape) - X.rank)
-        if not (scarce and self.settings.exact and X.rank == state.rank):
+        slow = scarce and state.gained < state.error
+        if not (slow and self.settings.exact and X.rank == state.rank):
             return self.leading(X, count, _POWER_STEPS, state.steps)
         # What X still lacks is mostly along its own vectors, so they are worth a power step.
         sketch = joined(X.V, self.sketch(count + OVERSAMPLING - X.rank, state.steps))

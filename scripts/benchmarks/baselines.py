@@ -1,7 +1,5 @@
 """ADMiRA and FPCA as one would write them on SciPy's `svds`, on a row of FPCA's Table 6."""
 
-import statistics
-
 import numpy as np
 from benchmarks.measuring import heading, row, timed, warm_up
 from scipy import sparse
@@ -52,26 +50,36 @@ def plain_fpca(B):
     return step, left, right
 
 
-def plain(args):
-    rng = np.random.default_rng(0)
+def _race(method, theirs, seed, path):
+    """The steps, the seconds a step and the relative error of each version, on one draw."""
+    rng = np.random.default_rng(seed)
     L, R = rng.normal(size=(2, SIZE, RANK))
     rows, cols = np.divmod(np.sort(rng.choice(SIZE**2, ENTRIES, replace=False)), SIZE)
     B = sparse.coo_array((np.einsum("ij,ij->i", L[rows], R[cols]), (rows, cols)), (SIZE, SIZE))
-    store, truth = bigrank.ingest(B, args.folder / "table-6.zarr", force=True), L @ R.T
+    store, truth = bigrank.ingest(B, path, force=True), L @ R.T
 
-    def ours(method):
+    def ours():
         limit = ADMIRA_STEPS if method == "admira" else None
         model = bigrank.fit(store, RANK, method=method, exact=True, max_iter=limit)
         return model.iterations, model.U * model.s, model.V
 
-    heading("method", "version", "steps", "ms a step", "times bigrank's", "relative error")
+    return [
+        (steps, seconds / steps, np.linalg.norm(left @ right.T - truth) / np.linalg.norm(truth))
+        for seconds, (steps, left, right) in (timed(ours), timed(theirs, B))
+    ]
+
+
+def plain(args):
+    """Each round has its own draw, since the error after a few steps varies widely with it."""
+    heading("method", "version", "steps", "ms a step", "times bigrank's", "error", "by draw")
     for method, theirs in (("admira", plain_admira), ("fpca", plain_fpca)):
         warm_up(method=method, exact=True)
-        rounds = [(timed(ours, method), timed(theirs, B)) for _ in range(args.repeats)]
-        first = None
-        for version, runs in zip(("bigrank", "SciPy"), zip(*rounds, strict=True), strict=True):
-            steps, left, right = runs[0][1]
-            each = statistics.median(seconds for seconds, _ in runs) / steps
-            first = first or each
-            error = np.linalg.norm(left @ right.T - truth) / np.linalg.norm(truth)
-            row(method, version, steps, 1e3 * each, each / first, f"{error:.1e}")
+        path = args.folder / "table-6.zarr"
+        rounds = np.array([_race(method, theirs, seed, path) for seed in range(args.repeats)])
+        medians = np.median(rounds, axis=0)
+        for n, version in enumerate(("bigrank", "SciPy")):
+            steps, each, error = medians[n]
+            draws = " ".join(f"{draw:.1e}" for draw in rounds[:, n, 2])
+            row(
+                method, version, int(steps), 1e3 * each, each / medians[0, 1], f"{error:.2e}", draws
+            )

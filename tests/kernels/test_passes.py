@@ -2,15 +2,17 @@
 
 from itertools import pairwise
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from bigrank.kernels import bands
+from bigrank.kernels import bands, tiles
 from bigrank.kernels.products import entry_products, residual_product
 from bigrank.kernels.regression import regress
 from bigrank.kernels.selection import select
+from bigrank.kernels.simd import pointer
 from bigrank.kernels.tiles import AHEAD, PANEL
 from bigrank.operators.blocks import Holdout, table
 
@@ -71,6 +73,26 @@ def test_every_tiling_of_the_gram_matrix(rank):
         solved = regress(offsets, indices, values, other, prior, 0.0, True)[0]
         row, _ = dense_regression(other[indices[:60]].astype(float), values, rank, prior, 0.0)
         np.testing.assert_allclose(solved[0, : rank + 1], row[: rank + 1], atol=1e-3)
+
+
+@pytest.mark.parametrize("tiling", [tiles._add_gram_wide, tiles._add_gram_narrow])
+@pytest.mark.parametrize("dtype", [np.dtype("f4"), np.dtype("f8")], ids=str)
+def test_the_tilings_of_all_processors(tiling, dtype):
+    add = numba.njit(tiling)
+
+    @numba.njit
+    def gram_of(out, rank, rows, indices):
+        add(pointer(out), out.shape[1], rank, pointer(rows), rows.shape[1], pointer(indices), 9)
+
+    rng = np.random.default_rng(0)
+    indices = block([9], dtype, rng)[1]
+    for rank in range(1, 71):
+        rows = table(dtype, rng.normal(size=(COLUMNS, rank)))
+        room = np.zeros((rank + 16, rows.shape[1]), dtype)
+        gram_of(room, rank, rows, indices)
+        picked = rows[indices[:9], :rank]
+        gap = np.tril(room[:rank, :rank] - picked.T @ picked)
+        assert abs(gap).max() < 1e-4 and not room[-(-rank // 4) * 4 :].any()
 
 
 def test_records_of_pieces_add_up_to_the_line():
