@@ -7,8 +7,8 @@ from typing import Any
 
 from bigrank import readers
 from bigrank.engine import current_client
-from bigrank.errors import InputError
 from bigrank.model import Model, load
+from bigrank.readers.storing import check_reading
 from bigrank.store import Store
 
 __all__ = ["fit", "ingest", "load", "open"]
@@ -30,8 +30,7 @@ def ingest(
 
     `reading` takes the options of `bigrank ingest`, such as `layout` and `value_column`.
     """
-    for name in reading.keys() - _READING:
-        raise InputError(f"there is no option {name!r}; those for reading are {sorted(_READING)}")
+    check_reading(reading, "duplicates")
     options = readers.ReadOptions(**reading)
     return readers.ingest(source, path, options, duplicates=duplicates, memory=memory, force=force)
 

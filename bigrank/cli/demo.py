@@ -13,7 +13,7 @@ _ROWS, _COLS, _ENTRIES, _HELD, _RANK = 4000, 1000, 400_000, 40_000, 10
 @click.command("demo")
 @json_option
 def command(as_json: bool) -> None:
-    """Make a small store of ratings, fit it, and show the held-out error.
+    """Fit a small store of made-up ratings, and show the test error.
 
     It works in a scratch folder, and leaves nothing behind.
     """

@@ -91,10 +91,9 @@ class View:
         return cached((self.key, axis, number), lambda: self._decode(axis, number))
 
     def _decode(self, axis: int, number: int) -> Entries:
-        first, offsets, stored, values = self.store.block(axis, number)
-        offsets, count = np.array(offsets, np.int64), len(values)
-        indices = np.empty(count + AHEAD, np.uint32)
-        indices[:count], indices[count:] = stored, 0
+        first, offsets, stored, values = self.store.block(axis, number, AHEAD)
+        offsets, count = np.asarray(offsets, np.int64), len(values)
+        indices = stored.view(np.uint32) if stored.dtype == np.int32 else stored.astype(np.uint32)
         self._check(axis, number, offsets, indices, count)
         values = self._standardise(values)
         if self.holdout or self.biases:
@@ -115,7 +114,9 @@ class View:
         narrow = np.can_cast(values.dtype, self.dtype) and 1e-15 < self.scale < 1e15
         narrow = narrow and abs(self.offset) < 100 * self.scale
         work = self.dtype if narrow else np.result_type(self.dtype, np.float64)
-        out = np.subtract(values, self.offset, dtype=work)
+        out = values.astype(work, copy=False)
+        if self.offset:
+            out -= self.offset
         out *= 1 / self.scale
         return out.astype(self.dtype, copy=False)
 
@@ -123,7 +124,8 @@ class View:
         self, axis: int, number: int, offsets: np.ndarray, indices: np.ndarray, count: int
     ) -> None:
         """The kernels check no bounds, so a store with good checksums must still be in range."""
-        ordered = offsets[0] == 0 and offsets[-1] == count and (offsets[1:] >= offsets[:-1]).all()
+        whole = offsets[0] == 0 and offsets[-1] == count == len(indices) - AHEAD
+        ordered = whole and (offsets[1:] >= offsets[:-1]).all()
         if not ordered or indices.max() >= self.store.shape[1 - axis]:
             raise InputError(f"{self.store.path} is damaged: block {number} points outside it")
 

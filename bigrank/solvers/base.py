@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.linalg import Factored, gaussian, randomized_svd
+from bigrank.linalg import Factored, Implicit, gaussian, randomized_svd
 from bigrank.model import Posterior, Status
 from bigrank.operators.measurements import Measurements
 
@@ -158,6 +158,17 @@ class Solver(Generic[S]):
         """The leading singular triplets of A*(b - A(X))."""
         sketch = self.sketch(rank + OVERSAMPLING, *seed)
         return randomized_svd(self.data.residual(X), sketch, power_steps).truncate(rank)
+
+    def subspace_svd(self, Y: Implicit, basis: np.ndarray, width: int, seed: int) -> Factored:
+        """`width` triplets of Y, by one subspace iteration from `basis` and random vectors."""
+        return randomized_svd(Y, self.widened(basis, width, seed), 0)
+
+    def widened(self, basis: np.ndarray, width: int, seed: int) -> np.ndarray:
+        """`basis`, cut or filled with random vectors to `width` columns."""
+        lacking = min(width, *self.data.shape) - basis.shape[1]
+        if lacking <= 0:
+            return basis[:, :width]
+        return np.hstack([basis, self.sketch(lacking, seed, width)])
 
 
 def identifiable_rank(data: Measurements) -> int:

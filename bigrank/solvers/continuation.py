@@ -6,7 +6,7 @@ from typing import ClassVar, Self, TypeVar
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.linalg import Factored, Implicit, randomized_svd
+from bigrank.linalg import Factored
 from bigrank.model import Status
 from bigrank.solvers.base import Solution, Solver, State, identifiable_rank
 
@@ -123,14 +123,3 @@ class Shrinkage(Continuation[K]):
         floor = self.floor(float(top.s[0]))
         mu = max(floor, float(top.s[0]) * self.factor)
         return replace(self.at(self.zero(), mu, floor, most), basis=top.V)
-
-    def subspace_svd(self, Y: Implicit, basis: np.ndarray, width: int, seed: int) -> Factored:
-        """`width` triplets of Y, by one subspace iteration from `basis` and random vectors."""
-        return randomized_svd(Y, self.widened(basis, width, seed), 0)
-
-    def widened(self, basis: np.ndarray, width: int, seed: int) -> np.ndarray:
-        """`basis`, cut or filled with random vectors to `width` columns."""
-        lacking = min(width, *self.data.shape) - basis.shape[1]
-        if lacking <= 0:
-            return basis[:, :width]
-        return np.hstack([basis, self.sketch(lacking, seed, width)])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.linalg import Factored, randomized_svd
+from bigrank.linalg import Factored
 from bigrank.model import Status
 from bigrank.operators.measurements import Measurements, Vector
 from bigrank.solvers.base import OVERSAMPLING, Settings
@@ -90,8 +90,7 @@ class Svt(EarlyStopping[SvtState]):
         basis, rank = state.basis, state.X.rank
         while True:
             width = rank + OVERSAMPLING
-            fresh = self.sketch(max(0, width - basis.shape[1]), state.steps, width)
-            found = randomized_svd(Y, np.hstack([basis[:, :width], fresh]), 0)
+            found = self.subspace_svd(Y, basis, width, state.steps)
             if found.s[-1] <= state.tau or found.rank < width or found.rank > state.most:
                 return found
             basis, rank = found.V, min(state.most, math.ceil(1.25 * width))

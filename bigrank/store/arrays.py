@@ -59,11 +59,11 @@ class Array:
     def chunks(self) -> Iterator[np.ndarray]:
         return map(self.chunk, range(len(self._record["crc32c"]) // 8))
 
-    def chunk(self, number: int) -> np.ndarray:
-        """One chunk, without the last one's padding. Safe to call from many threads."""
+    def chunk(self, number: int, spare: int = 0) -> np.ndarray:
+        """A new array of one chunk, unpadded, and then `spare` zeros. Safe from many threads."""
         if not self._checked:
             self._check_metadata()
-        return _read_chunk(self._folder, self._record, number)
+        return _read_chunk(self._folder, self._record, number, spare)
 
     def _check_metadata(self) -> None:
         file = self._folder / METADATA
@@ -164,7 +164,7 @@ def read_json(file: Place) -> Any:
         raise damaged(file, "is not valid JSON") from None
 
 
-def _read_chunk(folder: Place, record: Record, number: int) -> np.ndarray:
+def _read_chunk(folder: Place, record: Record, number: int, spare: int = 0) -> np.ndarray:
     shape, step = record["shape"], record["chunk"]
     file = folder / _key(number, len(shape))
     data = file.read()
@@ -176,13 +176,14 @@ def _read_chunk(folder: Place, record: Record, number: int) -> np.ndarray:
         raise damaged(file, "fails its checksum: the chunk is truncated or altered")
     if f"{checksum:08x}" != record["crc32c"][8 * number : 8 * number + 8]:
         raise damaged(file, "is not the chunk that was written there")
-    chunk = np.empty((step, *shape[1:]), np.dtype(record["dtype"]).newbyteorder("<"))
+    chunk = np.empty((step + spare, *shape[1:]), np.dtype(record["dtype"]).newbyteorder("<"))
     # Bytes 4 to 8 of Blosc's header hold the decoded size.
-    if int.from_bytes(data[4:8], "little") != chunk.nbytes:
+    if int.from_bytes(data[4:8], "little") != chunk[:step].nbytes:
         raise damaged(file, "has the wrong size")
-    blosc.decompress(packed, chunk)
-    length = (shape[0] if shape else 1) - number * step
-    return chunk if length >= step else chunk[:length].copy()
+    blosc.decompress(packed, chunk[:step])
+    length = min(step, (shape[0] if shape else 1) - number * step)
+    chunk[length : length + spare] = 0
+    return chunk if length == step else chunk[: length + spare].copy()
 
 
 def _key(number: int, dimensions: int) -> str:

@@ -104,10 +104,13 @@ class Store:
         following = int(offsets.searchsorted(end, "right")) - 1
         return first, following + int(offsets[following] < end)
 
-    def block(self, axis: int, number: int) -> Block:
-        """Read and check one block. Its first and last lines may continue in its neighbours."""
+    def block(self, axis: int, number: int, spare: int = 0) -> Block:
+        """Read and check one block. Its first and last lines may continue in its neighbours.
+
+        The arrays are the caller's to change, and `spare` zeros follow the indices.
+        """
         first, stop = self.span(axis, number)
-        indices = self._group.arrays[f"{ORDERS[axis]}/indices"].chunk(number)
+        indices = self._group.arrays[f"{ORDERS[axis]}/indices"].chunk(number, spare)
         values = self._group.arrays[f"{ORDERS[axis]}/values"].chunk(number)
         offsets = self.offsets(axis)[first : stop + 1] - number * self.block_size
         offsets[0], offsets[-1] = 0, len(values)

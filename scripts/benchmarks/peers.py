@@ -128,7 +128,7 @@ PENALTIES = {
     "movielens-small": {"LIBMF": 0.12, "cmfrec": (15, 5), "Spark": 0.12, "Surprise": 0.04},
     "movietweetings": {"LIBMF": 0.24, "cmfrec": (25, 2), "Spark": 0.48, "Surprise": 0.08},
     "jester": {"LIBMF": 0.24, "cmfrec": (320, 5), "Spark": 0.24, "Surprise": 0.02},
-    "synthetic": {"LIBMF": 0.03, "cmfrec": (10, 5), "Spark": 0.06, "Surprise": 0.02},
+    "synthetic": {"LIBMF": 0.03, "cmfrec": (10, 5), "Spark": 0.03, "Surprise": 0.02},
 }
 # On synthetic data above rank 20, cmfrec needs more.
 HIGH_RANK = {"cmfrec": (25, 5)}
