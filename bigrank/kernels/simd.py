@@ -152,12 +152,6 @@ def store(_: Any, base: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, base: Any, offset: Any) -> Any:
-    signature = types.void(base, types.intp)
-    return operation(signature, base.dtype, lambda emit, *at: emit.prefetch(emit.at(*at)))
-
-
-@intrinsic
 def splat(_: Any, like: Any, value: Any) -> Any:
     """`value` in every lane, in the type that `like` points to."""
     signature = Vector(like.dtype)(like, like.dtype)
