@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import zarr
+from s3_server import s3_url  # noqa: F401
 
 import bigrank
 from bigrank import BigrankWarning, InputError
@@ -189,3 +190,18 @@ def test_a_closed_pipe_ends_quietly(tmp_path, people):
         process.stdout.close()
         assert all(line.startswith(b"step") for line in process.stderr)
     assert process.returncode == 0
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet", "out.zarr"])
+def test_from_and_to_a_bucket(s3_url, people, name):  # noqa: F811
+    source, output = f"{s3_url}/in.csv", f"{s3_url}/{name}"
+    people.frame.drop(columns="town").to_csv(source, index=False)
+    bigrank.complete(source, output=output)
+    with pytest.raises(InputError, match="--force"):
+        bigrank.complete(source, output=output)
+    bigrank.complete(source, output=output, force=True)
+    if name.endswith(".zarr"):
+        group = zarr.open_group(output, mode="r")
+        people.check(pd.DataFrame(group["values"][:], columns=group["col_ids"][:].tolist()))
+    else:
+        people.check(pd.read_csv(output) if name.endswith(".csv") else pd.read_parquet(output))
