@@ -35,8 +35,10 @@ assert not {{"dask", "numba", "numpy", "pyarrow", "zarr"}} & set(sys.modules)
 
 
 def test_demo(cli, tmp_path):
-    result = json.loads(cli("demo", "--json").stdout)
+    done = cli("demo", "--json")
+    result = json.loads(done.stdout)
     assert result["rmse"] < 0.9 * result["biases_rmse"]
+    assert "step 1" in done.stderr and "unknown" not in done.stderr
     assert not os.listdir(tmp_path)
 
 

@@ -1,5 +1,6 @@
 """bigrank demo"""
 
+import logging
 import os
 
 import click
@@ -27,6 +28,8 @@ def command(as_json: bool) -> None:
         store = synth(path, _ROWS, _COLS, _ENTRIES, _RANK, kind="ratings", test=(held, _HELD))
         with step_progress() as progress:
             model = fit(store, rank=_RANK, progress=progress)
+        # A made-up user with no training ratings is not worth a note.
+        logging.getLogger("bigrank").setLevel(logging.WARNING)
         rmse, baseline = (fitted.evaluate(held)["rmse"] for fitted in (model, fit(store, rank=0)))
     lines = [
         f"RMSE on {_HELD:,} held-out ratings:",
