@@ -1,31 +1,14 @@
 """Between a store and dense runs of rows with NaN in their gaps."""
 
-import os
-import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.readers.stored import store_entries
-from bigrank.store import Ids, Store, StoreWriter, remove_group, scratch_folder
+from bigrank.store import Ids, Store, StoreWriter
 
 Memory = str | int | None
-
-
-@contextmanager
-def scratch_path(in_memory: bool) -> Iterator[str]:
-    """A place for a store that lasts as long as the context."""
-    if not in_memory:
-        with scratch_folder() as folder:
-            yield os.path.join(folder, "entries")
-        return
-    path = f"memory://bigrank/table-{uuid.uuid4().hex[:12]}"
-    try:
-        yield path
-    finally:
-        remove_group(path)
 
 
 def store_rows(runs: Iterable[np.ndarray], path: str, name: str, memory: Memory) -> Store:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bigrank.completing.entries import Memory, scratch_path, store_rows
+from bigrank.completing.entries import Memory, store_rows
 from bigrank.engine import Engine
 from bigrank.errors import InputError, warn
 from bigrank.fitting.completion import fit_store
@@ -22,7 +22,7 @@ from bigrank.readers.stored import store_entries
 from bigrank.solvers.base import Settings
 from bigrank.solvers.loop import Run, Watcher, iterate
 from bigrank.solvers.ppca import Ppca, PpcaState, Units
-from bigrank.store import ROWS, Ids, Store, StoreWriter
+from bigrank.store import ROWS, Ids, Store, StoreWriter, scratch_path
 
 Progress = Callable[[dict[str, Any]], None] | None
 

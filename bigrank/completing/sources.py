@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigrank.completing.columns import Columned, Keep
-from bigrank.completing.entries import Memory, scratch_path
+from bigrank.completing.entries import Memory
 from bigrank.completing.files import Delimited, Opener, Workbook
 from bigrank.completing.table import Matrix, Table
 from bigrank.completing.typed import Frame, PandasFrame, Typed
@@ -20,7 +20,7 @@ from bigrank.readers.batches import Job
 from bigrank.readers.files import File, Stream, failures, find_files, open_streams
 from bigrank.readers.objects import is_path, library_of
 from bigrank.readers.storing import as_store, is_store
-from bigrank.store import scratch_folder
+from bigrank.store import scratch_folder, scratch_path
 
 
 def open_table(

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import uuid
 import weakref
 from contextlib import ExitStack
 from dataclasses import fields
@@ -12,7 +11,7 @@ from bigrank.errors import InputError
 from bigrank.readers.ingesting import describe, ingest
 from bigrank.readers.options import ReadOptions
 from bigrank.readers.reading import is_in_memory
-from bigrank.store import Store, kind_of, remove_group, scratch_folder
+from bigrank.store import Store, kind_of, remove_group, scratch_path
 
 
 def check_reading(reading: dict[str, Any], *others: str) -> None:
@@ -54,13 +53,10 @@ def as_store(
             raise InputError(f"{store.path} is a store already, so {min(reading)} cannot apply")
         return store
     with ExitStack() as stack:
-        name = f"entries-{uuid.uuid4().hex[:12]}"
         if shared and beside:
             path = f"{beside}.entries"
-        elif is_in_memory(source) and not shared:
-            path = f"memory://bigrank/{name}"
         else:
-            path = os.path.join(stack.enter_context(scratch_folder()), name)
+            path = stack.enter_context(scratch_path(is_in_memory(source) and not shared))
         duplicates = reading.get("duplicates")
         options = ReadOptions(**{key: reading[key] for key in reading.keys() - {"duplicates"}})
         store = ingest(source, path, options, duplicates=duplicates, memory=memory, force=True)

@@ -5,6 +5,7 @@ from bigrank.store.ids import Ids
 from bigrank.store.output import Output, output_file
 from bigrank.store.reader import COLS, ROWS, Block, Store
 from bigrank.store.scratch import scratch_folder
+from bigrank.store.temporary import scratch_path
 from bigrank.store.writer import StoreWriter
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "read_group",
     "remove_group",
     "scratch_folder",
+    "scratch_path",
     "write_group",
 ]
