@@ -123,7 +123,7 @@ GRIDS = {
     "Surprise": (0.01, 0.02, 0.04, 0.08, 0.16),
 }
 # The best of those at rank 20 on each set's test entries, which favours the peers. On synthetic
-# data Surprise's is from a quarter of the 9M set, and Spark's was not tuned.
+# data Surprise's is from a quarter of the 9M set, and Spark's is the better of 0.03 and 0.06.
 PENALTIES = {
     "movielens-small": {"LIBMF": 0.12, "cmfrec": (15, 5), "Spark": 0.12, "Surprise": 0.04},
     "movietweetings": {"LIBMF": 0.24, "cmfrec": (25, 2), "Spark": 0.48, "Surprise": 0.08},
