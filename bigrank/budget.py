@@ -10,6 +10,8 @@ from bigrank.errors import InputError
 
 _SIZE = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e\d{1,2})?)\s*(?:([kmgt])(i?))?b?\s*", re.I)
 _SMALLEST = 10**6
+# What a process holds once NumPy, Numba, Dask and Arrow are loaded.
+LIBRARIES = 250_000_000
 
 
 def memory_budget(memory: str | int | None) -> int:

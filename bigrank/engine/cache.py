@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import psutil
 
+from bigrank.budget import LIBRARIES
+
 Entry = TypeVar("Entry", bound=tuple)
 
 # The rest of the budget is left for what tasks and transfers allocate for a moment.
@@ -41,7 +43,8 @@ class BlockCache:
         """Take what `budget` leaves after the rest of the process and `reserved` more bytes."""
         with self._lock:
             self._ceiling = int(budget * _USABLE)
-            others = max(0, _resident() - self.nbytes)
+            # Numba and its kernels load later, in the first pass.
+            others = max(LIBRARIES, _resident() - self.nbytes)
             self._limit = max(0, self._ceiling - others - reserved)
             for entries in (self._stale, self._fresh):
                 while entries and self.nbytes > self._limit:

@@ -5,14 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigrank.budget import format_bytes
+from bigrank.budget import LIBRARIES, format_bytes
 from bigrank.engine import Engine
 from bigrank.errors import InputError
 from bigrank.solvers import solver_class
 from bigrank.solvers.base import OVERSAMPLING, Settings
-
-# What a process holds once NumPy, Numba, Dask and Arrow are loaded.
-_LIBRARIES = 250_000_000
 
 
 def plan_memory(
@@ -35,11 +32,11 @@ def plan_memory(
             f"{format_bytes(needed)}, and the memory budget is {format_bytes(engine.budget)}; "
             "raise --memory, or lower --rank"
         )
-    if needed + _LIBRARIES > engine.budget:
+    if needed + LIBRARIES > engine.budget:
         logging.getLogger("bigrank").info(
             "The budget leaves no cache, and Python's libraries (about %s) may take the "
             "process past it.",
-            format_bytes(_LIBRARIES),
+            format_bytes(LIBRARIES),
         )
     engine.reserve(needed)
     return settings

@@ -55,7 +55,7 @@ class Fpca(Shrinkage[FpcaState]):
     """
 
     options: ClassVar[Mapping[str, tuple[str, ...]]] = {"svd": ("subspace", "columns")}
-    copies = 10
+    copies = 12
 
     def __init__(self, data: Measurements, settings: Settings) -> None:
         super().__init__(data, settings)

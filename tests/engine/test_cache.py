@@ -9,6 +9,7 @@ from bigrank.engine import Engine, cache
 def blocks(monkeypatch):
     """A cache in a process that holds nothing else."""
     made = cache.BlockCache()
+    monkeypatch.setattr(cache, "LIBRARIES", 0)
     monkeypatch.setattr(cache, "_resident", lambda: made.nbytes)
     made.resize(budget=1000, reserved=500)
     return made
@@ -35,6 +36,13 @@ def test_a_larger_reserve_evicts(blocks):
     assert loaded(blocks, range(5)) == [1, 2, 3, 4]
 
 
+def test_room_is_left_for_libraries_that_have_yet_to_load(blocks, monkeypatch):
+    monkeypatch.setattr(cache, "LIBRARIES", 250)
+    blocks.resize(budget=1000, reserved=500)
+    loaded(blocks, range(5))
+    assert blocks.nbytes == 100
+
+
 def test_stale_blocks_give_way_to_a_new_assignment(blocks):
     loaded(blocks, range(3))
     blocks.mark_stale()
@@ -52,6 +60,7 @@ def test_blocks_are_loaded_once(engine):
 
 
 def test_a_new_phase_takes_over_a_full_cache(monkeypatch):
+    monkeypatch.setattr(cache, "LIBRARIES", 0)
     monkeypatch.setattr(cache, "_resident", rig.cache_bytes)
     with Engine(threads=1, memory="6MiB") as engine:
         assert [sum(engine.map(rig.misses, range(5))) for _ in range(2)] == [5, 0]
