@@ -2,14 +2,20 @@
 
 import sys
 import threading
+import time
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from bigrank.budget import spare
 from bigrank.engine.allocator import keep_freed_memory, return_freed_memory
 from bigrank.engine.cache import CACHE
+
+# Freed buffers pile up between the cached blocks in a long fit. A process that is short of room
+# gives them back, at most once in so many seconds, since it must then fault them in again.
+_TRIM_INTERVAL = 2.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class _Process:
         self._ended: deque[str] = deque(maxlen=64)
         self._blas: list[Any] = []
         self._modules = 0
+        self._next_trim = 0.0
         self._lock = threading.Lock()
 
     def serve(self, lease: Lease, budget: int) -> None:
@@ -48,6 +55,10 @@ class _Process:
                 # Not at other times, when the reserved arrays exist and would count twice.
                 if known is None or known.reserved != lease.reserved:
                     CACHE.resize(budget, lease.reserved)
+            if (now := time.monotonic()) >= self._next_trim:
+                self._next_trim = now + _TRIM_INTERVAL
+                if spare(budget) < max(lease.reserved, budget // 4):
+                    return_freed_memory()
             # Any import may have loaded another BLAS: SciPy brings its own.
             if self._modules != len(sys.modules):
                 self._blas.append(threadpool_limits(1, user_api="blas"))

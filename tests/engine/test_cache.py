@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from engine import rig
 
-from bigrank.engine import Engine, cache
+from bigrank.engine import Engine, cache, process
 
 
 @pytest.fixture
@@ -82,3 +82,13 @@ def test_leaving_frees_the_cache_and_an_engine_can_be_entered_again():
             assert rig.cache_bytes() >= 4 << 20
         assert rig.misses(0) == 1
         assert rig.cache_bytes() == 0
+
+
+@pytest.mark.parametrize(("memory", "trimmed"), [("10MB", True), ("1TB", False)])
+def test_only_a_process_short_of_room_returns_freed_memory(monkeypatch, memory, trimmed):
+    trims = []
+    monkeypatch.setattr(process, "return_freed_memory", lambda: trims.append(1))
+    monkeypatch.setattr(process.PROCESS, "_next_trim", 0.0)
+    with Engine(threads=1, memory=memory) as engine:
+        list(engine.map(rig.misses, range(2)))
+        assert bool(trims) == trimmed
