@@ -1,13 +1,15 @@
 """Low-rank matrix completion for data too big for memory."""
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from bigrank.errors import BigrankError, BigrankWarning, InputError
 
 if TYPE_CHECKING:
     from bigrank.api import fit, ingest, load, open
-    from bigrank.completing import complete
+    from bigrank.impute import complete
     from bigrank.model import Model
     from bigrank.recovery import recover
     from bigrank.store import Store
@@ -29,7 +31,7 @@ __all__ = [
 
 # Names load on first use, so that `bigrank --help` imports neither Dask nor Numba.
 _HOMES = {
-    "complete": "bigrank.completing",
+    "complete": "bigrank.impute",
     "Model": "bigrank.model",
     "Store": "bigrank.store",
     "recover": "bigrank.recovery",
@@ -46,3 +48,14 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
+
+
+class _Package(ModuleType):
+    """Importing the package `bigrank.ingest` must not hide the public function of that name."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in __all__ or not isinstance(value, ModuleType):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
-from bigrank import readers
 from bigrank.engine import current_client
+from bigrank.ingest import ReadOptions, ingesting
+from bigrank.ingest.sources import check_reading
 from bigrank.model import Model, load
-from bigrank.readers.storing import check_reading
 from bigrank.store import Store
 
 __all__ = ["fit", "ingest", "load", "open"]
 
 Path = str | os.PathLike[str]
-_READING = {option.name for option in fields(readers.ReadOptions)}
+_READING = {option.name for option in fields(ReadOptions)}
 
 
 def ingest(
@@ -31,8 +31,10 @@ def ingest(
     `reading` takes the options of `bigrank ingest`, such as `layout` and `value_column`.
     """
     check_reading(reading, "duplicates")
-    options = readers.ReadOptions(**reading)
-    return readers.ingest(source, path, options, duplicates=duplicates, memory=memory, force=force)
+    options = ReadOptions(**reading)
+    return ingesting.ingest(
+        source, path, options, duplicates=duplicates, memory=memory, force=force
+    )
 
 
 def open(path: Path) -> Store:

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bigrank.errors import InputError, warn
+from bigrank.fitting.constant import Constant
+from bigrank.fitting.loop import Run, Watcher, iterate
+from bigrank.fitting.methods import solver_class
 from bigrank.fitting.result import asked, make_model, warn_if_not_unique
 from bigrank.fitting.settings import check_rank, make_settings
 from bigrank.linalg import Factored
 from bigrank.model import Model
 from bigrank.operators.given import as_operator
 from bigrank.operators.linear import numbers
-from bigrank.operators.measured import Measured
-from bigrank.solvers import solver_class
-from bigrank.solvers.base import Settings
-from bigrank.solvers.constant import Constant
-from bigrank.solvers.loop import Run, Watcher, iterate
+from bigrank.sampling.general import Measured
+from bigrank.solver.base import Settings
 from bigrank.store import Ids
 
 

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from bigrank.completing.filler import Request, fit_rows
 from bigrank.errors import warn
+from bigrank.impute.filler import Request, fit_rows
 from bigrank.model.predicting import pieces
 
 try:

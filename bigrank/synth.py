@@ -10,8 +10,8 @@ import numpy as np
 
 from bigrank.budget import memory_budget
 from bigrank.errors import InputError
+from bigrank.io.places import PathLike, place
 from bigrank.store import Ids, Store, StoreWriter
-from bigrank.store.places import PathLike, place
 from bigrank.store.spill import cut_lines, in_order
 from bigrank.store.writer import require_line_memory
 

@@ -55,7 +55,7 @@ def baseline(path, args):
 
 
 def ingest(path, args):
-    from bigrank.readers import ingest
+    from bigrank.ingest import ingest
 
     start = time.perf_counter()
     store = ingest(path, path.with_suffix(".zarr"), memory=args.memory, force=True)

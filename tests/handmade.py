@@ -4,8 +4,8 @@ import numpy as np
 from click.testing import CliRunner
 
 from bigrank.cli import cli
+from bigrank.ingest import ingest
 from bigrank.model import Beliefs, Model, Posterior
-from bigrank.readers import ingest
 from bigrank.store import COLS, ROWS, Ids
 
 

@@ -6,7 +6,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import bigrank
 from bigrank import BigrankWarning, InputError, operators
-from bigrank.solvers import METHODS
+from bigrank.fitting.methods import METHODS
 
 pytestmark = pytest.mark.filterwarnings("error::bigrank.BigrankWarning")
 SHAPE = (8, 10)

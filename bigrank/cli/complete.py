@@ -49,7 +49,7 @@ def command(
     started = time.perf_counter()
     if as_json and output == "-":
         raise click.UsageError("--json needs stdout for itself; name the output with -o")
-    from bigrank.completing import complete
+    from bigrank.impute import complete
 
     with ExitStack() as stack:
         progress = None

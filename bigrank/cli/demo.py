@@ -19,7 +19,7 @@ def command(as_json: bool) -> None:
     It works in a scratch folder, and leaves nothing behind.
     """
     from bigrank.api import fit
-    from bigrank.store import scratch_folder
+    from bigrank.io import scratch_folder
     from bigrank.synth import synth
 
     with scratch_folder() as folder:

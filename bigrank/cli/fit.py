@@ -12,7 +12,7 @@ from bigrank.cli.console import force_option, json_option, memory_option, show
 from bigrank.cli.progress import step_progress
 from bigrank.cli.reading import duplicates_option, reading_options
 from bigrank.errors import BigrankError
-from bigrank.solvers import METHODS
+from bigrank.fitting.methods import METHODS
 
 
 def default_output(sources: tuple[str, ...]) -> str:

@@ -35,8 +35,8 @@ def command(
     Each row of SOURCE, a store or anything that `ingest` reads, is solved from its entries with
     the model's columns fixed.
     """
+    from bigrank.io import Output
     from bigrank.model import load, write_model
-    from bigrank.store import Output
 
     if duplicates:
         reading["duplicates"] = duplicates

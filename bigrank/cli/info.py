@@ -10,7 +10,8 @@ from bigrank.cli.console import json_option, show
 @json_option
 def command(path: str, as_json: bool) -> None:
     """Describe a store or a model."""
-    from bigrank.store import Store, kind_of
+    from bigrank.io import kind_of
+    from bigrank.store import Store
 
     if kind_of(path) == "model":
         from bigrank.model import describe_model, load
@@ -19,7 +20,7 @@ def command(path: str, as_json: bool) -> None:
         model = load(path)
         show(model_info(model), [*describe_model(model), *describe_entries(model)], as_json)
     else:
-        from bigrank.readers import describe
+        from bigrank.ingest import describe
 
         store = Store(path)
         show({"kind": "store", **store.info()}, describe(store), as_json)

@@ -30,7 +30,7 @@ def command(
     A SOURCE is a file, a folder, a glob, a URL, or - for standard input. It may hold delimited
     text, Matrix Market, Parquet, JSON Lines, Excel, NumPy or Zarr, and may be compressed.
     """
-    from bigrank.readers import ReadOptions, describe, ingest
+    from bigrank.ingest import ReadOptions, describe, ingest
 
     options = ReadOptions(**reading)
     store = ingest(sources, output, options, duplicates=duplicates, memory=memory, force=force)

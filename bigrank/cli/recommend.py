@@ -35,7 +35,7 @@ def named_ids(
     given: tuple[str, ...], path: str | None, reading: dict[str, Any], axis: int = 0
 ) -> list[Any] | None:
     """The ids on the command line and then those in a file, or None if there is neither."""
-    from bigrank.readers import ReadOptions, read_ids
+    from bigrank.ingest import ReadOptions, read_ids
 
     if path is None:
         return list(given) or None

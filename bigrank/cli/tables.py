@@ -40,7 +40,7 @@ def table_output(path: str | None, force: bool) -> Iterator[Callable[[Tables], N
         return
     import gzip
 
-    from bigrank.store import output_file
+    from bigrank.io import output_file
 
     suffix, zipped = _format_of(path)
     count = 0
@@ -84,7 +84,7 @@ def _write_text(tables: Tables, write: Callable[[bytes], Any], delimiter: str) -
     import pyarrow as pa
     import pyarrow.csv
 
-    from bigrank.readers.formulas import guard
+    from bigrank.ingest.formulas import guard
 
     # Arrow quotes all text and no numbers.
     options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter)
@@ -107,7 +107,7 @@ def _write_parquet(tables: Tables, file: IO[bytes]) -> int:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    from bigrank.store import scratch_folder
+    from bigrank.io import scratch_folder
 
     with scratch_folder() as folder:
         paths: list[str] = []

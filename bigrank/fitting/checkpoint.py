@@ -1,7 +1,6 @@
 """Checkpoints: a run's state as a Zarr group of arrays and JSON. See docs/resuming.md."""
 
 import logging
-import sys
 import time
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
@@ -10,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import BigrankError, InputError, warn
+from bigrank.fitting.loop import Run
+from bigrank.fitting.registry import builder, name_of
+from bigrank.io import Output, kind_of, remove_group, write_group
+from bigrank.io.group import Group
+from bigrank.io.output import tidy
 from bigrank.model import Status
-from bigrank.operators.spilled import Spilled
-from bigrank.solvers.loop import Run
-from bigrank.store import Output, kind_of, remove_group, write_group
-from bigrank.store.group import Group
-from bigrank.store.output import tidy
+from bigrank.sampling.spilled import Spilled
 
 VERSION = 1
 _KIND = "checkpoint"
@@ -45,7 +45,7 @@ class Checkpoint:
         attrs, arrays = group.attrs, {**group.arrays, **group.read("array_")}
         require_same(attrs.get("identity", {}), identity, f"the checkpoint {self.path}")
         try:
-            run = Run(_decode(attrs["state"], arrays, _record_types()), attrs["history"])
+            run = Run(_decode(attrs["state"], arrays), attrs["history"])
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the checkpoint {self.path} is damaged: {error!r}") from error
         self._saved = len(run.history)
@@ -112,7 +112,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return {"array": name}
     if is_dataclass(value):
         parts = {part.name: _encode(getattr(value, part.name), arrays) for part in fields(value)}
-        return {"type": type(value).__name__, "fields": parts}
+        return {"type": name_of(value), "fields": parts}
     if isinstance(value, Status):
         return {"status": value.value}
     if isinstance(value, tuple):
@@ -120,9 +120,9 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(value: Any, arrays: dict[str, Any], types: dict[str, Any]) -> Any:
+def _decode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, list):
-        return tuple(_decode(item, arrays, types) for item in value)
+        return tuple(_decode(item, arrays) for item in value)
     if not isinstance(value, dict):
         return value
     if "array" in value:
@@ -132,12 +132,5 @@ def _decode(value: Any, arrays: dict[str, Any], types: dict[str, Any]) -> Any:
         return Spilled.copy_of([arrays[name] for name in side] for side in value["spilled"])
     if "status" in value:
         return Status(value["status"])
-    parts = {name: _decode(part, arrays, types) for name, part in value["fields"].items()}
-    return types[value["type"]](**parts)
-
-
-def _record_types() -> dict[str, Any]:
-    """The dataclasses that the loaded solvers use. A checkpoint can name nothing else."""
-    modules = [m for name, m in sys.modules.copy().items() if name.startswith("bigrank.solvers.")]
-    found = (value for module in modules for value in vars(module).values())
-    return {kind.__name__: kind for kind in found if isinstance(kind, type) and is_dataclass(kind)}
+    parts = {name: _decode(part, arrays) for name, part in value["fields"].items()}
+    return builder(value["type"])(**parts)

@@ -10,14 +10,15 @@ from typing import Any
 from bigrank.engine import Engine
 from bigrank.errors import InputError
 from bigrank.fitting.checkpoint import Checkpoint, require_same
-from bigrank.fitting.completion import fit_store
+from bigrank.fitting.loop import Run, Watcher
 from bigrank.fitting.result import asked
+from bigrank.fitting.stores import fit_store
+from bigrank.ingest.sources import as_store, is_store
+from bigrank.io import Output, kind_of
 from bigrank.model import Model, load, write_model
-from bigrank.operators.spilled import spilling
-from bigrank.readers.storing import as_store, is_store
-from bigrank.solvers.base import Settings
-from bigrank.solvers.loop import Run, Watcher
-from bigrank.store import Output, Store, kind_of
+from bigrank.sampling.spilled import spilling
+from bigrank.solver.base import Settings
+from bigrank.store import Store
 
 log = logging.getLogger("bigrank")
 

@@ -8,8 +8,8 @@ import numpy as np
 from bigrank.budget import LIBRARIES, format_bytes
 from bigrank.engine import Engine
 from bigrank.errors import InputError
-from bigrank.solvers import solver_class
-from bigrank.solvers.base import OVERSAMPLING, Settings
+from bigrank.fitting.methods import solver_class
+from bigrank.solver.base import OVERSAMPLING, Settings
 
 
 def plan_memory(

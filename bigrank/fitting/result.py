@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import warn
+from bigrank.fitting.loop import Run
 from bigrank.model import Model, Status
-from bigrank.solvers.base import Settings, Solution, Solver
-from bigrank.solvers.loop import Run
+from bigrank.solver.base import Settings, Solution, Solver
 
 
 def asked(settings: Settings) -> dict[str, Any]:

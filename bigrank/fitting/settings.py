@@ -6,8 +6,8 @@ from numbers import Real
 from typing import Any
 
 from bigrank.errors import InputError, whole
-from bigrank.solvers import solver_class
-from bigrank.solvers.base import Settings
+from bigrank.fitting.methods import solver_class
+from bigrank.solver.base import Settings
 
 
 def make_settings(

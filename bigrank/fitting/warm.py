@@ -7,8 +7,8 @@ import numpy as np
 from bigrank.errors import InputError
 from bigrank.linalg import Factored
 from bigrank.model import Beliefs, Model
-from bigrank.operators.blocks import View
-from bigrank.solvers.base import Solution
+from bigrank.sampling.view import View
+from bigrank.solver.base import Solution
 
 
 def carry_over(model: Model, view: View) -> Solution:

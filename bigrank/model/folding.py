@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import InputError, warn
+from bigrank.ingest.arrow import from_numpy
+from bigrank.ingest.sources import as_store
 from bigrank.model.lists import ColumnLists, offsets_of
 from bigrank.model.predicting import informed, such_as
 from bigrank.model.solving import Entries, Solved, solve_rows
-from bigrank.readers.arrow import from_numpy
-from bigrank.readers.storing import as_store
 from bigrank.store import ROWS, Ids, Store
 
 if TYPE_CHECKING:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import BigrankError, InputError
+from bigrank.io import Output, kind_of, read_group, write_group
 from bigrank.model.lists import ColumnLists
 from bigrank.model.model import Model
 from bigrank.model.posterior import Beliefs, Posterior
-from bigrank.store import Ids, Output, kind_of, read_group, write_group
+from bigrank.store import Ids
 
 VERSION = 1
 

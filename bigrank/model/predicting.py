@@ -13,8 +13,8 @@ from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, warn
 
 if TYPE_CHECKING:
+    from bigrank.ingest import Summary
     from bigrank.model.model import Model
-    from bigrank.readers import Summary
 
 log = logging.getLogger("bigrank")
 
@@ -163,8 +163,8 @@ def matched_entries(
     match: Matcher, source: Any, reading: dict[str, Any]
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Stream `source` as (row positions, column positions, values)."""
-    from bigrank.readers import ReadOptions, read
-    from bigrank.readers.storing import check_reading, is_store
+    from bigrank.ingest import ReadOptions, read
+    from bigrank.ingest.sources import check_reading, is_store
 
     check_reading(reading)
     entries = read(source, ReadOptions(**reading))

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import InputError, warn, whole
+from bigrank.ingest.arrow import from_numpy, from_text
+from bigrank.ingest.ids import as_integers
+from bigrank.ingest.sources import check_reading
 from bigrank.model.predicting import as_ids, gather, informed, pieces, such_as
 from bigrank.model.ranking import Search, thin_columns
 from bigrank.model.seen import Seen
 from bigrank.model.streaming import Tables, table_of
 from bigrank.model.training import missing_text, training_store
-from bigrank.readers.arrow import from_numpy, from_text
-from bigrank.readers.ids import as_integers
-from bigrank.readers.storing import check_reading
 
 if TYPE_CHECKING:
     from bigrank.model.model import Model

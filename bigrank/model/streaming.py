@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from bigrank.ingest import ReadOptions, read
+from bigrank.ingest.arrow import from_numpy
+from bigrank.ingest.sources import is_store
 from bigrank.model.predicting import Matcher, check_has_std, std_at, tell_read, values_at
-from bigrank.readers import ReadOptions, read
-from bigrank.readers.arrow import from_numpy
-from bigrank.readers.storing import is_store
 
 if TYPE_CHECKING:
     from bigrank.model.model import Model

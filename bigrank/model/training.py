@@ -11,8 +11,9 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from bigrank.errors import BigrankWarning, InputError
-from bigrank.readers.storing import as_store, is_store
-from bigrank.store import Store, kind_of
+from bigrank.ingest.sources import as_store, is_store
+from bigrank.io import kind_of
+from bigrank.store import Store
 
 if TYPE_CHECKING:
     from bigrank.model.model import Model

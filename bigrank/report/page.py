@@ -8,11 +8,12 @@ import numpy as np
 
 from bigrank import __version__
 from bigrank.errors import require, warn
+from bigrank.ingest.sources import check_reading
+from bigrank.io import output_file
 from bigrank.model import Model, load
 from bigrank.model.training import fitted_on, missing_text, training_store
-from bigrank.readers.storing import check_reading
 from bigrank.report.measuring import Errors, measure
-from bigrank.store import Store, output_file
+from bigrank.store import Store
 
 
 def write_report(

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.store.group import Group
+from bigrank.io.group import Group
+from bigrank.io.places import PathLike
 from bigrank.store.ids import Ids
-from bigrank.store.places import PathLike
 
 ROWS, COLS = 0, 1
 VERSION = 1

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from bigrank.budget import spare
+from bigrank.io.scratch import require_scratch
 from bigrank.store.ordering import (
     Entries,
     Repeated,
@@ -18,7 +19,6 @@ from bigrank.store.ordering import (
     position_type,
 )
 from bigrank.store.reader import COLS, ROWS, Block
-from bigrank.store.scratch import require_scratch
 from bigrank.store.spill import THREADS, Run, Spill, cut_lines, in_order
 
 # Sorting holds up to this many copies of its entries at once.

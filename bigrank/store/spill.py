@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bigrank.io.scratch import ScratchFile
 from bigrank.store.ordering import Entries, ascends
-from bigrank.store.scratch import ScratchFile
 
 THREADS = 2
 Result = TypeVar("Result")

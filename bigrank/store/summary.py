@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bigrank.store.arrays import ArrayWriter
-from bigrank.store.places import Place
+from bigrank.io.arrays import ArrayWriter
+from bigrank.io.places import Place
 
 
 class SummarisingWriter(ArrayWriter):

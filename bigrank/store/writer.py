@@ -9,12 +9,12 @@ import numpy as np
 
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, warn
-from bigrank.store.arrays import ArrayWriter, Record, write_array
-from bigrank.store.group import digest, seal
+from bigrank.io.arrays import ArrayWriter, Record, write_array
+from bigrank.io.group import digest, seal
+from bigrank.io.output import Output
+from bigrank.io.places import PathLike, Place, place
 from bigrank.store.ids import Ids
 from bigrank.store.ordering import DUPLICATES, Entries, Repeated, narrow, position_type
-from bigrank.store.output import Output
-from bigrank.store.places import PathLike, Place, place
 from bigrank.store.reader import COLS, ID_NAMES, ORDERS, ROWS, VERSION, Block, Store
 from bigrank.store.sorter import LEAST_BYTES, Sorter
 from bigrank.store.summary import SummarisingWriter

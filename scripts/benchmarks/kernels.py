@@ -13,8 +13,8 @@ from bigrank.kernels.products import residual_product
 from bigrank.kernels.regression import regress
 from bigrank.linalg import Factored, gaussian
 from bigrank.linalg.qr import blocked_qr, qr
-from bigrank.operators.blocks import View, table
-from bigrank.operators.sampling import Sampling
+from bigrank.sampling.operator import Sampling
+from bigrank.sampling.view import View, table
 
 SINGLE = np.dtype(np.float32)
 

@@ -102,7 +102,7 @@ def _steps_in_turn(cases, rounds):
 
 def _least_memory(method, rank, args):
     """A budget that holds the factors and leaves the cache nothing."""
-    from bigrank.solvers import solver_class
+    from bigrank.fitting.methods import solver_class
 
     return int(solver_class(method).copies * sum(sizes("100M", args)[:2]) * 4 * (rank + 8)) + 10**6
 

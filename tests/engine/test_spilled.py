@@ -10,7 +10,7 @@ from engine import rig
 from problems import low_rank, store_of
 
 import bigrank
-from bigrank.operators.spilled import Spilled, write_block
+from bigrank.sampling.spilled import Spilled, write_block
 
 # The fits are cut short, and say so.
 pytestmark = pytest.mark.filterwarnings("ignore::bigrank.BigrankWarning")

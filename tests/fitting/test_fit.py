@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from problems import low_rank, relative_error, store_of
 
 import bigrank
-from bigrank.solvers.als import Als
+from bigrank.factorize.als import Als
 
 methods = pytest.mark.parametrize("method", ["bayes", "als", "admira", "fpca"])
 

@@ -17,7 +17,7 @@ from s3_server import s3_url  # noqa: F401
 
 import bigrank
 from bigrank.fitting import checkpoint
-from bigrank.store import kind_of
+from bigrank.io import kind_of
 
 METHODS = ["bayes", "als", "admira", "fpca"]
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -204,7 +204,7 @@ def test_a_driver_killed_at_random_moments(tmp_path, store, cli, method):
 def test_a_driver_killed_in_mid_checkpoint(tmp_path, store):
     script = """
 import os, bigrank
-from bigrank.store import group
+from bigrank.io import group
 seal, calls = group.seal, []
 def dying(*arguments):
     calls.append(1)

@@ -14,7 +14,7 @@ from bigrank.kernels.regression import regress
 from bigrank.kernels.selection import select
 from bigrank.kernels.simd import pointer
 from bigrank.kernels.tiles import AHEAD, PANEL
-from bigrank.operators.blocks import Holdout, table
+from bigrank.sampling.view import Holdout, table
 
 COLUMNS = 37
 precisions = pytest.mark.parametrize(("dtype", "tol"), [("f4", 2e-3), ("f8", 1e-10)])

@@ -10,7 +10,7 @@ import pytest
 from handmade import random_model, run
 
 import bigrank
-from bigrank.readers import ReadOptions
+from bigrank.ingest import ReadOptions
 from bigrank.report import write_report
 
 DOCS = Path(__file__).parents[2] / "docs"

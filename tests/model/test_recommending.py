@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import bigrank
 from bigrank import BigrankWarning, InputError
+from bigrank.ingest import ingest
 from bigrank.model import load, ranking
-from bigrank.readers import ingest
 from bigrank.store import Ids
 
 

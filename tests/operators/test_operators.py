@@ -10,8 +10,9 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bigrank import InputError, operators
 from bigrank.linalg import Factored
-from bigrank.operators import ensembles, measured
-from bigrank.operators.measured import Measured
+from bigrank.operators import ensembles
+from bigrank.sampling import general
+from bigrank.sampling.general import Measured
 
 SHAPE, COUNT = (7, 9), 40
 RANDOM = ["Gaussian", "Bernoulli", "Ternary", "Projection", "RankOne", "Fourier"]
@@ -55,7 +56,7 @@ def test_norm_and_factors(A):
 
 @pytest.mark.parametrize("direct", [2500, 0])
 def test_what_solvers_see_is_the_dense_algebra(A, direct, monkeypatch):
-    monkeypatch.setattr(measured, "_DIRECT_UNKNOWNS", direct)
+    monkeypatch.setattr(general, "_DIRECT_UNKNOWNS", direct)
     rng = np.random.default_rng(2)
     data = Measured.of(A, normal(rng, COUNT, complex))
     M, b = matrix_of(A) / data.unit, data.b

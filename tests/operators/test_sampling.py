@@ -8,8 +8,8 @@ from problems import normal, store_of
 
 from bigrank.engine import Engine
 from bigrank.linalg import Factored
-from bigrank.operators.blocks import View
-from bigrank.operators.sampling import Sampling
+from bigrank.sampling.operator import Sampling
+from bigrank.sampling.view import View
 
 dtypes = pytest.mark.parametrize("dtype", [np.dtype(code) for code in "fdFD"], ids=str)
 shapes = st.tuples(st.integers(1, 25), st.integers(1, 25))

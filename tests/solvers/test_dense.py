@@ -7,7 +7,7 @@ from problems import low_rank, normal, relative_error, store_of
 import bigrank
 from bigrank import BigrankWarning, InputError
 from bigrank.operators import Gaussian
-from bigrank.solvers.subgradient import halley
+from bigrank.spectral.subgradient import halley
 
 DENSE = ["sdp", "subgradient"]
 

@@ -9,10 +9,10 @@ from problems import low_rank, relative_error, store_of
 import bigrank
 from bigrank.engine import Engine
 from bigrank.linalg import Factored
-from bigrank.operators.blocks import View
-from bigrank.operators.sampling import Sampling
-from bigrank.solvers.base import Settings
-from bigrank.solvers.fpc import Fpc
+from bigrank.sampling.operator import Sampling
+from bigrank.sampling.view import View
+from bigrank.solver.base import Settings
+from bigrank.spectral.fpc import Fpc
 
 pytestmark = pytest.mark.filterwarnings("ignore:the answer is not unique")
 # Too few entries, so that the optimum is not the matrix that they came from.

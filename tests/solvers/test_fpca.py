@@ -6,8 +6,8 @@ from problems import low_rank, normal, relative_error, store_of
 
 import bigrank
 from bigrank.linalg import Factored
-from bigrank.operators.sampling import Sampling
-from bigrank.solvers.fpca import sample_columns
+from bigrank.sampling.operator import Sampling
+from bigrank.spectral.fpca import sample_columns
 
 
 def fit(observed, rank=None, **options):

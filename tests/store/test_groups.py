@@ -9,16 +9,8 @@ import pytest
 import zarr
 
 from bigrank.errors import InputError
-from bigrank.store import (
-    Ids,
-    Store,
-    StoreWriter,
-    kind_of,
-    read_attrs,
-    read_group,
-    remove_group,
-    write_group,
-)
+from bigrank.io import kind_of, read_attrs, read_group, remove_group, write_group
+from bigrank.store import Ids, Store, StoreWriter
 
 
 @pytest.fixture

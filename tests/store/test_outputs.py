@@ -15,9 +15,8 @@ import pytest
 from s3_server import s3_url  # noqa: F401
 
 from bigrank.errors import BigrankError, InputError
-from bigrank.store import (
+from bigrank.io import (
     Output,
-    Store,
     kind_of,
     locks,
     output_file,
@@ -27,6 +26,7 @@ from bigrank.store import (
     scratch_folder,
     write_group,
 )
+from bigrank.store import Store
 from bigrank.synth import synth
 
 
@@ -163,7 +163,7 @@ def dying_after(changes):
             pass
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bigrank.store.output.acquire", lambda folder: Unlocked())
+        patch.setattr("bigrank.io.output.acquire", lambda folder: Unlocked())
         for kind, third in ((places.Local, "move"), (places.Remote, "_copy")):
             for name in ("write", "unlink", third):
                 patch.setattr(kind, name, mortal(getattr(kind, name)))

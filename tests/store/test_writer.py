@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bigrank.errors import BigrankWarning, InputError
-from bigrank.store import COLS, ROWS, Ids, Store, StoreWriter, ordering, remove_group, sorter
+from bigrank.io import remove_group
+from bigrank.store import COLS, ROWS, Ids, Store, StoreWriter, ordering, sorter
 
 
 def write(path, rows, cols, values, shape, batch=10**6, positions=(), **options):

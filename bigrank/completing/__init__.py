@@ -1,5 +1,0 @@
-"""A table with gaps in, and the same table out."""
-
-from bigrank.completing.job import complete
-
-__all__ = ["complete"]

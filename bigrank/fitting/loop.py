@@ -1,0 +1,75 @@
+"""The one loop: limits, non-finite checks, history, progress and checkpoints, for every method."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from bigrank.model import Status
+from bigrank.solver.base import Solver, State
+
+# A squared error this many times that of X = 0 will not come back.
+_BLOWN_UP = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A fit so far: its state, and one entry of history for each step. A checkpoint holds one."""
+
+    state: State
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+
+class Watcher:
+    """Sees each step: for progress, and to keep checkpoints."""
+
+    def saved(self) -> Run | None:
+        """The run to go on with, if there is one."""
+        return None
+
+    def stepped(self, run: Run) -> None:
+        """A step has ended."""
+
+    def stopped(self, run: Run, error: BaseException) -> None:
+        """An exception, such as an interrupt, is ending the fit after this last whole step."""
+
+
+def iterate(solver: Solver, begin: Callable[[], Run], watcher: Watcher) -> Run:
+    """Step until the state has a status. The result's state always has one, and is finite."""
+    started = time.perf_counter()
+    run = begin()
+    started -= run.history[-1]["seconds"] if run.history else 0.0
+    limit = solver.max_iter if solver.settings.max_iter is None else solver.settings.max_iter
+    try:
+        while run.state.status is None:
+            if len(run.history) >= limit:
+                return _ended(run, Status.STEP_LIMIT)
+            state = _finite_step(solver, run.state)
+            if state is None:
+                return _ended(run, Status.DIVERGED)
+            entry = {"iteration": len(run.history) + 1, **solver.notes(state)}
+            entry["seconds"] = time.perf_counter() - started
+            run = Run(state, [*run.history, entry])
+            watcher.stepped(run)
+    except BaseException as error:
+        watcher.stopped(run, error)
+        raise
+    return run
+
+
+def _ended(run: Run, status: Status) -> Run:
+    return Run(replace(run.state, status=status), run.history)
+
+
+def _finite_step(solver: Solver, state: State) -> State | None:
+    """The next state, unless it has diverged. A factor that is not finite shows in the error."""
+    try:
+        with np.errstate(all="ignore"):
+            state = solver.step(state)
+    except np.linalg.LinAlgError:
+        return None
+    sound = math.isfinite(state.error) and state.error < _BLOWN_UP * solver.data.count
+    return state if sound else None

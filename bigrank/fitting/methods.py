@@ -1,0 +1,33 @@
+"""The methods, by name."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from bigrank.errors import InputError
+
+if TYPE_CHECKING:
+    from bigrank.solver.base import Solver
+
+# Each is a module in that package, with a `Solver` of its name. They load on use, since `--help`
+# reads this list.
+_PACKAGES = {
+    "bayes": "factorize",
+    "als": "factorize",
+    "ppca": "factorize",
+    "admira": "spectral",
+    "fpca": "spectral",
+    "pursuit": "spectral",
+    "fpc": "spectral",
+    "bregman": "spectral",
+    "svt": "spectral",
+    "multipliers": "factorize",
+    "subgradient": "spectral",
+    "sdp": "spectral",
+}
+METHODS = tuple(_PACKAGES)
+
+
+def solver_class(method: str) -> "type[Solver]":
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    return getattr(import_module(f"bigrank.{_PACKAGES[method]}.{method}"), method.capitalize())

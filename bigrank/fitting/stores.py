@@ -1,0 +1,80 @@
+"""Fitting a store."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bigrank.engine import Engine
+from bigrank.fitting.constant import Constant
+from bigrank.fitting.loop import Run, Watcher, iterate
+from bigrank.fitting.memory import plan_memory
+from bigrank.fitting.methods import solver_class
+from bigrank.fitting.noisy import Noisy
+from bigrank.fitting.result import make_model, warn_if_not_unique
+from bigrank.fitting.settings import check_rank
+from bigrank.fitting.warm import carry_over
+from bigrank.model import Model
+from bigrank.sampling.operator import Sampling
+from bigrank.sampling.view import View
+from bigrank.solver.base import Settings, Solver
+from bigrank.store import COLS, ROWS, Store
+
+
+def fit_store(
+    store: Store, settings: Settings, engine: Engine, watcher: Watcher, start: Model | None = None
+) -> Model:
+    """Fit `store`, from the watcher's saved run if it has one, or else from `start` if given."""
+    check_rank(settings.rank, store.shape)
+    view = _standardised(store, settings, start)
+    settings = plan_memory(engine, settings, store.shape, view.dtype)
+    engine.check(store)
+    data = Sampling(engine, view)
+    solver = _solver(data, settings)
+
+    def begin() -> Run:
+        return watcher.saved() or Run(
+            solver.start() if start is None else solver.warm(carry_over(start, view))
+        )
+
+    model = make_model(
+        solver,
+        iterate(solver, begin, watcher),
+        view.offset,
+        row_ids=store.row_ids,
+        col_ids=store.col_ids,
+        row_counts=data.counts(ROWS),
+        col_counts=data.counts(COLS),
+        clip=None if settings.exact or store.is_complex else (store.min, store.max),
+        data={**store.info(), "path": store.path, "fingerprint": store.fingerprint},
+        store=store,
+    )
+    if settings.exact:
+        warn_if_not_unique(model, store.entries)
+    return model
+
+
+def _standardised(store: Store, settings: Settings, start: Model | None) -> View:
+    """Values of about size 1, so that every constant in the solvers is free of units."""
+    real = np.float32 if settings.precision == "single" else np.float64
+    dtype = np.result_type(real, np.complex64) if store.is_complex else np.dtype(real)
+    if settings.exact:
+        # A power of two, which changes no digit.
+        exponent = math.frexp(math.hypot(abs(store.mean), store.std))[1]
+        return View(store, dtype, 0.0, math.ldexp(1.0, exponent - 1))
+    view = View(store, dtype, store.mean, store.std or 1.0)
+    earlier = start and start.posterior
+    if (
+        earlier
+        and abs(earlier.offset - view.offset) < view.scale < 2 * earlier.scale < 4 * view.scale
+    ):
+        return replace(view, offset=earlier.offset, scale=earlier.scale)
+    return view
+
+
+def _solver(data: Sampling, settings: Settings) -> Solver:
+    store, method = data.view.store, solver_class(settings.method)
+    method.check(data, settings)
+    if not store.std and (not settings.exact or not store.mean):
+        return Constant(data, settings)
+    return method(data, settings) if settings.exact else Noisy(method, data, settings)

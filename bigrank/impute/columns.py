@@ -1,0 +1,157 @@
+"""Tables with columns of several kinds: which hold numbers to fill, and their cells."""
+
+import logging
+import re
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.errors import InputError, warn
+from bigrank.impute.entries import Memory, store_rows
+from bigrank.impute.table import Part, Table, nullable
+from bigrank.ingest import names
+from bigrank.ingest.arrow import from_text, plain
+from bigrank.ingest.batches import Job, counted
+from bigrank.ingest.cells import ascend, is_integer, is_missing, is_numeric
+from bigrank.ingest.layout import find_column
+from bigrank.ingest.records import _parse_cells
+from bigrank.ingest.sheets import Chunk, Sheet
+from bigrank.ingest.values import Parsed, ValueParser
+from bigrank.model.predicting import pieces
+from bigrank.store import Store
+
+Keep = Sequence[str | int]
+# Cells in one run of rows. The writers of text turn each into a Python object.
+_RUN = 2**17
+
+
+class Columned(Table):
+    """A table that can be read as a sheet, any number of times."""
+
+    # Whether its columns have types, so that text is never a number.
+    typed = False
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+    @abstractmethod
+    def sheet(self) -> AbstractContextManager[Sheet]:
+        """The table from its start."""
+
+    def holds_numbers(self, sheet: Sheet, column: int) -> bool:
+        return is_numeric(sheet.cells(column), self.job.options.markers)
+
+    def load(self, keep: Keep, path: str, memory: Memory) -> None:
+        """Find the columns of numbers, and put their entries in a store at `path`."""
+        with self.sheet() as sheet:
+            if not sheet.sample:
+                raise InputError(f"{sheet.name} is empty")
+            self.head = sheet
+            numbers = [c for c in range(sheet.width) if self.holds_numbers(sheet, c)]
+        self.named = _name_column(sheet, self.job)
+        kept = {self.named, *range(self.job.options.skip_columns)}
+        kept |= {find_column(sheet, column, "--keep") for column in keep}
+        self.columns = [c for c in numbers if c not in kept and not _is_id(sheet, c, self.job)]
+        while (store := self._stored(path, memory)) is None:
+            pass
+        self.store = store
+        pa.default_memory_pool().release_unused()
+        self.kept = tuple(self.label(c) for c in sorted({*range(sheet.width)} - {*self.columns}))
+        for line in self.job.summary.lines():
+            logging.getLogger("bigrank").info(line)
+
+    def _stored(self, path: str, memory: Memory) -> Store | None:
+        """None if a column that began as numbers or as blanks has proved to be text."""
+        if not self.columns:
+            raise InputError(f"{self.head.name} has no columns of numbers; see --delimiter")
+        counts, problems = np.zeros((2, len(self.columns)), int), dict[int, str]()
+
+        def runs() -> Iterator[np.ndarray]:
+            for chunk, parsed, values in self._parsed():
+                counts[:] += (~np.isnan(values)).sum(axis=0), parsed.bad.sum(axis=0)
+                for j in {*np.flatnonzero(parsed.bad.any(axis=0)).tolist()} - problems.keys():
+                    i, column = int(parsed.bad[:, j].argmax()), self.columns[j]
+                    problem = self.parser.problem(chunk.columns[column][i])
+                    problems[j] = f"{chunk.where(i)}: in {self.head.label(column)}, {problem}"
+                yield values
+
+        self.job.summary.bad_lines = 0
+        store = store_rows(runs(), path, self.head.name, memory)
+        if not self.typed and (text := counts[1] > counts[0]).any():
+            self.columns = np.array(self.columns)[~text].tolist()
+            return None
+        for problem in list(problems.values())[:1]:
+            if not self.job.options.skip_bad_lines:
+                raise InputError(
+                    f"{problem}. --keep passes a column through, and --skip-bad-lines such cells"
+                )
+            warn(f"left {counted(int(counts[1].sum()), 'cell')} alone; the first: {problem}")
+        return store
+
+    def _parsed(self) -> Iterator[tuple[Chunk, Parsed, np.ndarray]]:
+        with self.sheet() as sheet:
+            # A column late in the file may be the first to show the decimal mark.
+            self.parser: ValueParser = getattr(self, "parser", None) or ValueParser(
+                self.job, sheet.name, sheet.delimiter
+            )
+            for chunk in sheet.chunks(range(sheet.width)):
+                parsed = _parse_cells(self.parser, [chunk.columns[c] for c in self.columns])
+                values = np.where(parsed.empty | parsed.bad, np.nan, parsed.values)
+                yield chunk, parsed, values.astype(np.float64, copy=False)
+
+    def runs(self) -> Iterator[Part]:
+        for chunk, parsed, values in self._parsed():
+            for at in pieces(len(values), len(chunk.columns), _RUN):
+                yield Part([cells[at] for cells in chunk.columns], values[at], parsed.empty[at])
+
+    def label(self, column: int) -> str:
+        return self.head.header[column] if self.head.header else str(column)
+
+    def col_ids(self) -> pa.Array | None:
+        return from_text([self.label(c) for c in self.columns]) if self.head.header else None
+
+    def row_ids(self, part: Part) -> pa.Array | None:
+        return None if self.named is None else plain(part.cells[self.named])
+
+    def arrow(self, part: Part) -> pa.Table:
+        cells = list(part.cells)
+        for j, column in enumerate(self.columns):
+            cells[column] = self.column(part, j)
+        return pa.Table.from_arrays(cells, [self.label(c) for c in range(len(cells))])
+
+    def column(self, part: Part, j: int) -> Any:
+        """The j-th column of numbers, filled."""
+        return nullable(part.values[:, j])
+
+
+def _name_column(sheet: Sheet, job: Job) -> int | None:
+    """The column that names the rows. Unlike `ingest`, a wrong guess here loses no cell."""
+    options = job.options
+    if options.row_column is not None:
+        return find_column(sheet, options.row_column, "--row-column")
+    first = min(options.skip_columns, sheet.width - 1)
+    if options.row_names is not None:
+        return first if options.row_names else None
+    cells = sheet.cells(first)
+    counts = len(cells) >= 5 and ascend(cells) and int(cells[-1]) - int(cells[0]) == len(cells) - 1
+    is_text = not is_numeric(cells, options.markers)
+    return first if is_text or counts or _is_id(sheet, first, job) else None
+
+
+def _is_id(sheet: Sheet, column: int, job: Job) -> bool:
+    """Whole numbers with leading zeros, or under a name such as `id` or `user_id`."""
+    options, cells = job.options, sheet.cells(column)
+    present = [cell for cell in cells if not is_missing(cell, options.markers)]
+    if column == options.skip_columns and options.row_names is False:
+        return False
+    if not present or not all(is_integer(cell.removesuffix(".0")) for cell in present):
+        return False
+    if any(re.match(r"0\d", cell) for cell in present):
+        return True
+    name = sheet.header[column] if sheet.header else "values"
+    # A column `sample` or `player` with gaps is likelier to be a count than an id.
+    return names.is_label(name) and (len(present) == len(cells) or name.lower().endswith("id"))

@@ -1,0 +1,182 @@
+"""What is learned from a table's observed cells, and fills the gaps of any rows like its own."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bigrank.engine import Engine
+from bigrank.errors import InputError, warn
+from bigrank.factorize.ppca import Ppca, PpcaState, Units
+from bigrank.fitting.loop import Run, Watcher, iterate
+from bigrank.fitting.settings import check_rank, make_settings
+from bigrank.fitting.stores import fit_store
+from bigrank.impute.entries import Memory, store_rows
+from bigrank.ingest.stored import store_entries
+from bigrank.io import scratch_path
+from bigrank.linalg.gaussian_rows import Gaussian
+from bigrank.model import Model, Status
+from bigrank.model.lists import offsets_of
+from bigrank.model.solving import Entries, solve_rows
+from bigrank.sampling.columns import describe_columns
+from bigrank.sampling.operator import Sampling
+from bigrank.sampling.view import View
+from bigrank.solver.base import Settings
+from bigrank.store import ROWS, Ids, Store, StoreWriter
+
+Progress = Callable[[dict[str, Any]], None] | None
+
+# Up to this many columns, a row's whole covariance is cheap.
+_NARROW = 64
+# A column needs this many values to show its own bounds, and this many of them on a bound.
+_ENOUGH, _PILED = 20, 3
+# Kept from the block cache, for the dense pieces of the passes and of the writing that follows.
+_WORKING_BYTES = 100 * 10**6
+
+
+@dataclass(frozen=True, eq=False)
+class Filler:
+    """A Gaussian over the standardised columns, or a `bayes` model of them."""
+
+    fitted: Gaussian | Model
+    units: Units
+    # Each column's lowest and highest fill, or NaN if it has no values to go by.
+    bounds: tuple[np.ndarray, np.ndarray]
+    summary: dict[str, Any]
+
+    def fill(self, rows: np.ndarray, first: int | None = None) -> np.ndarray:
+        """`rows` with their NaN replaced. `first` is their place in the fitted table, if any."""
+        standard, out = self.units.standard(rows), np.zeros(rows.shape)
+        if isinstance(self.fitted, Model):
+            out[:] = _predicted(self.fitted, standard, first)
+        elif standard.size:
+            out[:, self.units.varied] = self.fitted.condition(standard)[0] + self.fitted.mean
+        out *= self.units.spread
+        out += self.units.centre
+        np.clip(out, *self.bounds, out=out)
+        np.copyto(out, rows, where=~np.isnan(rows))
+        return out
+
+
+def _predicted(model: Model, rows: np.ndarray, first: int | None) -> np.ndarray:
+    if first is None:
+        seen = ~np.isnan(rows) & (np.asarray(model.col_counts) > 0)
+        entries = Entries(offsets_of(seen.sum(axis=1)), np.nonzero(seen)[1], rows[seen])
+        factors, bias, _ = solve_rows(model, entries)
+    else:
+        at = slice(first, first + len(rows))
+        factors, bias = model.U[at] * model.s, model.row_bias[at]
+    return factors @ model.V.T + (bias[:, None] + model.mean) + model.col_bias
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked of the fit. Making one checks all that needs no data."""
+
+    rank: int | None = None
+    method: str | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    seed: int = 0
+    memory: Memory = None
+    progress: Progress = None
+
+    def __post_init__(self) -> None:
+        if self.method not in (None, "ppca", "bayes"):
+            raise InputError(f"tables are filled by ppca or bayes, not by {self.method!r}")
+        self.settings("bayes")
+
+    def settings(self, method: str) -> Settings:
+        given: dict[str, Any] = {key: getattr(self, key) for key in ("max_iter", "tol", "seed")}
+        given |= dict.fromkeys(("reg", "holdout", "precision"))
+        return make_settings(method=method, rank=self.rank, exact=False, options={}, **given)
+
+
+def is_narrow(store: Store) -> bool:
+    """Whether `ppca` suits: few columns, enough rows for their covariance, and not mostly gaps."""
+    m, n = int(np.count_nonzero(np.diff(store.offsets(ROWS)))), store.shape[1]
+    return n <= 10 or (n <= min(_NARROW, m) and 4 * store.entries >= m * n)
+
+
+def fit_filler(store: Store, request: Request) -> Filler:
+    if store.is_complex:
+        raise InputError("a table of complex numbers cannot be filled; use `fit`, then `predict`")
+    check_rank(request.rank, store.shape)
+    settings = request.settings(request.method or ("ppca" if is_narrow(store) else "bayes"))
+    # A power of two, so that bounds and constants come back exactly.
+    scale = float(np.ldexp(1.0, np.frexp(max(abs(store.min), abs(store.max)))[1] - 1))
+    with Engine(memory=request.memory) as engine:
+        engine.reserve(_WORKING_BYTES)
+        data = Sampling(engine, View(store, np.dtype(np.float64), 0.0, scale))
+        fit = _by_ppca if settings.method == "ppca" else _by_bayes
+        fitted, columns, units, summary = fit(data, settings, _Reporter(request.progress))
+    units = replace(units, centre=units.centre * scale, spread=units.spread * scale)
+    low = _bound(columns.low, columns.at_low, columns.count)
+    high = -_bound(-columns.high, columns.at_high, columns.count)
+    return Filler(
+        fitted, units, (low * scale, high * scale), {"method": settings.method, **summary}
+    )
+
+
+def fit_rows(runs: Iterable[np.ndarray], name: str, request: Request) -> Filler:
+    """Fit rows that are in memory, with NaN in their gaps."""
+    with scratch_path(True) as path:
+        return fit_filler(store_rows(runs, path, name, request.memory), request)
+
+
+def _by_ppca(data: Sampling, settings: Settings, watcher: Watcher) -> Any:
+    """Straight from the loop's last state, so that no factor of the rows is ever held."""
+    Ppca.check(data, settings)
+    solver = Ppca(data, settings)
+    run = iterate(solver, lambda: Run(solver.start()), watcher)
+    state = run.state
+    assert isinstance(state, PpcaState) and state.status
+    if state.status != Status.CONVERGED:
+        warn(state.status.sentence)
+    summary = _summary(state.gaussian.rank, state.status, len(run.history))
+    return state.gaussian, solver.columns, solver.units, summary
+
+
+def _by_bayes(data: Sampling, settings: Settings, watcher: Watcher) -> Any:
+    store, columns = data.view.store, describe_columns(data)
+    centre, spread = columns.units()
+    with scratch_path(store.path.startswith("memory://")) as path:
+        with StoreWriter(path, data.engine.budget) as writer:
+            for rows, cols, values in store_entries(store):
+                standard = (values / np.float64(data.scale) - centre[cols]) / spread[cols]
+                writer.append(rows, cols, standard)
+            alike = writer.finish(Ids.positions(store.shape[0]), Ids.positions(store.shape[1]))
+        data.engine.new_phase()
+        model = replace(fit_store(alike, settings, data.engine, watcher), store=None)
+    units = Units(centre, spread, np.ones(len(centre), bool))
+    return model, columns, units, _summary(model.rank, model.status, model.iterations)
+
+
+def _summary(rank: int, status: Status, iterations: int) -> dict[str, Any]:
+    return {"rank": rank, "status": status.value, "iterations": iterations}
+
+
+def _bound(least: np.ndarray, piled: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """A column's floor: its least value if values pile up there, or else 0 if none is below.
+
+    A plain minimum would not do, since the hidden cell may be the smallest. A column with few
+    values takes the floor of the whole table.
+    """
+
+    def floor(least: Any, piled: Any, count: Any) -> np.ndarray:
+        own = np.where(piled >= _PILED, least, np.where(least >= 0, 0.0, -np.inf))
+        return np.where(count >= _ENOUGH, own, -np.inf)
+
+    whole = floor(least.min(), piled[least == least.min()].sum(), count.sum())
+    return np.where(count >= _ENOUGH, floor(least, piled, count), np.where(count, whole, np.nan))
+
+
+@dataclass
+class _Reporter(Watcher):
+    progress: Progress
+
+    def stepped(self, run: Run) -> None:
+        if self.progress:
+            # Errors in standardised columns would mean nothing to the user.
+            self.progress({key: run.history[-1][key] for key in ("iteration", "rank", "seconds")})

@@ -1,0 +1,82 @@
+"""`bigrank.complete`. See docs/tables.md."""
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from bigrank.errors import InputError, warn
+from bigrank.impute.filler import Progress, Request, fit_filler
+from bigrank.impute.image import complete_image, is_image
+from bigrank.impute.sources import open_table
+from bigrank.impute.table import Table
+from bigrank.impute.writers import claim, require_room
+from bigrank.ingest.batches import counted, quoted
+from bigrank.ingest.sources import check_reading
+from bigrank.store import COLS
+
+
+def complete(
+    table: Any,
+    rank: int | None = None,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    keep: str | int | Sequence[str | int] = (),
+    mask: Any = None,
+    method: str | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    memory: str | int | None = None,
+    force: bool = False,
+    progress: Progress = None,
+    **reading: Any,
+) -> Any:
+    """Fill the gaps of a table, an array, a store or an image, and change nothing else.
+
+    Returns a filled copy of the same kind; a file with columns gives an Arrow table. With
+    `output`, writes it there a run of rows at a time, and returns a dict of what was done.
+
+    Columns of text, of ids and those in `keep` pass through. `rank` is an upper bound, and `method`
+    is "ppca" for narrow tables and "bayes" for others. `mask` is true or white at an image's gaps.
+    `reading` takes the options of `ingest`.
+    """
+    check_reading(reading)
+    request = Request(rank, method, max_iter, tol, seed, memory, progress)
+    path = None if output is None else os.fspath(output)
+    keep = [keep] if isinstance(keep, str | int) else list(keep)
+    if is_image(table):
+        if keep or reading:
+            raise InputError(f"{min(reading, default='keep')} does not apply to an image")
+        return complete_image(table, mask, request, path, force)
+    if mask is not None:
+        raise InputError("a mask is for an image; in a table, mark the gaps as blank or NaN")
+    with ExitStack() as stack:
+        write = None if path is None else claim(path, force, stack)
+        source = open_table(table, keep, reading, memory, stack)
+        require_room(path, source)
+        unfilled = _check_gaps(source)
+        filler = fit_filler(source.store, request)
+        if write is None:
+            return source.result(filler)
+        write(source, filler)
+    rows, cols = source.store.shape
+    counts = {"rows": rows, "cols": cols, "filled": source.filled, "unfilled": unfilled}
+    return {**counts, "kept": list(source.kept), **filler.summary}
+
+
+def _check_gaps(table: Table) -> int:
+    """Warn of a table that has nothing to fill, and count the cells that nothing can fill."""
+    (m, n), names = table.store.shape, table.col_ids()
+    empty = np.flatnonzero(np.diff(table.store.offsets(COLS)) == 0).tolist()
+    if empty:
+        first = f"number {empty[0] + 1}" if names is None else quoted(names[empty[0]])
+        warn(f"{counted(len(empty), 'column')} with no values cannot be filled; the first: {first}")
+    elif table.store.entries == m * n:
+        warn(
+            "the table's numbers have no gaps; --missing names a marker for them, and "
+            "--layout triples reads one entry a line"
+        )
+    return m * len(empty)

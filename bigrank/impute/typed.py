@@ -1,0 +1,147 @@
+"""Tables whose columns have types: Parquet, Arrow, pandas and Polars."""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.errors import InputError
+from bigrank.impute.columns import Columned, Keep
+from bigrank.impute.entries import Memory
+from bigrank.impute.filler import Filler
+from bigrank.impute.table import Part, nullable
+from bigrank.ingest.arrow import from_numpy, joined
+from bigrank.ingest.batches import Job
+from bigrank.ingest.frames import as_column, typed_sheet
+from bigrank.ingest.sheets import SAMPLE_ROWS, Sheet
+from bigrank.store import COLS
+
+# Opens the table, and gives a function from a number of rows to its batches of about that size.
+Opener = Callable[[], AbstractContextManager[Callable[[int], Any]]]
+
+
+class Typed(Columned):
+    """Every column keeps its type, except that integers with gaps become floats."""
+
+    typed = True
+
+    def __init__(self, name: str, schema: pa.Schema, opener: Opener, job: Job) -> None:
+        super().__init__(job)
+        self._name, self.schema, self._opener = name, schema, opener
+
+    @contextmanager
+    def sheet(self) -> Iterator[Sheet]:
+        with self._opener() as batches:
+
+            def runs(wanted: Sequence[int], size: int) -> Iterator[list[Any]]:
+                return ([joined(batch.column(c)) for c in wanted] for batch in batches(size))
+
+            head = next(runs(range(len(self.schema)), SAMPLE_ROWS), [])
+            yield typed_sheet(self._name, "Arrow", self.schema.names, head, runs)
+
+    def holds_numbers(self, sheet: Sheet, column: int) -> bool:
+        field, kinds = self.schema[column], pa.types
+        index = (self.schema.pandas_metadata or {}).get("index_columns", [])
+        tests = (kinds.is_integer, kinds.is_floating, kinds.is_decimal)
+        return field.name not in index and any(test(field.type) for test in tests)
+
+    def load(self, keep: Keep, path: str, memory: Memory) -> None:
+        super().load(keep, path, memory)
+        counts = np.diff(self.store.offsets(COLS))
+        self.gapped = (counts > 0) & (counts < self.store.shape[0])
+        # Beyond 2^53 a float would change observed integers, so their fills are rounded instead.
+        exact = max(-self.store.min, self.store.max) < 2**53
+        for column in np.array(self.columns)[self.gapped].tolist():
+            if exact and pa.types.is_integer(self.schema[column].type):
+                self.schema = _as_floats(self.schema, column)
+
+    def column(self, part: Part, j: int) -> Any:
+        import pyarrow.compute as pc
+
+        kind, cells = self.schema[self.columns[j]].type, part.cells[self.columns[j]]
+        if not part.filled[:, j].any():
+            return cells.cast(kind)
+        values = np.where(part.filled[:, j], part.values[:, j], 0.0)
+        fills = nullable(values.round() if pa.types.is_integer(kind) else values)
+        try:
+            fills = fills.cast(kind, safe=pa.types.is_decimal(kind))
+        except pa.ArrowInvalid as error:
+            raise InputError(
+                f"a fill does not fit {self.head.label(self.columns[j])}: {error}"
+            ) from None
+        return pc.if_else(from_numpy(part.filled[:, j]), fills, cells.cast(kind))
+
+    def arrow(self, part: Part) -> pa.Table:
+        return pa.Table.from_arrays(super().arrow(part).columns, schema=self.schema)
+
+
+def _as_floats(schema: pa.Schema, column: int) -> pa.Schema:
+    """pandas keeps its own note of each type, and would cast the floats back."""
+    schema = schema.set(column, schema[column].with_type(pa.float64()))
+    if not (notes := schema.pandas_metadata):
+        return schema
+    for note in notes.get("columns", []):
+        if note.get("field_name") == schema[column].name:
+            note.update(pandas_type="float64", numpy_type="float64")
+    return schema.with_metadata({**schema.metadata, b"pandas": json.dumps(notes)})
+
+
+class Frame(Typed):
+    """An Arrow table or a Polars frame."""
+
+    def __init__(self, source: Any, job: Job, table: pa.Table | None = None) -> None:
+        if table is None:
+            table = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
+
+        @contextmanager
+        def opener() -> Iterator[Callable[[int], Any]]:
+            yield lambda size: (table.slice(at, size) for at in range(0, len(table), size))
+
+        super().__init__("the data frame", table.schema, opener, job)
+        self.source = source
+
+    def result(self, filler: Filler) -> Any:
+        table = super().result(filler)
+        return type(self.source)(table) if hasattr(self.source, "to_arrow") else table
+
+
+class PandasFrame(Frame):
+    """Only columns with fills are replaced, so all others keep types that Arrow lacks."""
+
+    def __init__(self, frame: Any, job: Job) -> None:
+        index = frame.index
+        plain = type(index).__name__ == "RangeIndex" and index.name is None
+        levels = [] if plain else [index.get_level_values(n) for n in range(index.nlevels)]
+        columns = [*(column for _, column in frame.items()), *levels]
+        if any(column.dtype.kind == "c" for column in columns):
+            raise InputError("a table of complex numbers cannot be filled; use `fit`")
+        labels = [*map(str, frame.columns), *(str(level.name or "index") for level in levels)]
+        super().__init__(frame, job, pa.Table.from_arrays(list(map(as_column, columns)), labels))
+
+    def holds_numbers(self, sheet: Sheet, column: int) -> bool:
+        return column < self.source.shape[1] and super().holds_numbers(sheet, column)
+
+    def load(self, keep: Keep, path: str, memory: Memory) -> None:
+        super().load(keep, path, memory)
+        width = self.source.shape[1]
+        self.kept = self.kept[: width - len(self.columns)]
+        self.named = width if len(self.schema) > width else self.named
+
+    def arrow(self, part: Part) -> pa.Table:
+        """The index comes first, as in a file that pandas writes."""
+        table, width = super().arrow(part), self.source.shape[1]
+        return table.select([*range(width, table.num_columns), *range(width)])
+
+    def result(self, filler: Filler) -> Any:
+        table, frame = Typed.result(self, filler), self.source.copy()
+        levels = table.num_columns - frame.shape[1]
+        for column in np.array(self.columns)[self.gapped].tolist():
+            old, new = frame.dtypes.iloc[column], table.column(levels + column)
+            series = new.to_pandas().set_axis(frame.index)
+            if pa.types.is_floating(new.type) and old.kind in "iu":
+                old = "float64" if isinstance(old, np.dtype) else "Float64"
+            frame.isetitem(column, series.astype(old))
+        return frame

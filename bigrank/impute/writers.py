@@ -1,0 +1,197 @@
+"""Writes a filled table in the format that the output's name asks for, a run of rows at a time."""
+
+import datetime
+import decimal
+import gzip
+import math
+import os
+import re
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from itertools import chain
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.budget import format_bytes, memory_budget
+from bigrank.errors import InputError, require, warn
+from bigrank.impute.filler import Filler
+from bigrank.impute.table import Table
+from bigrank.ingest.arrow import from_text, is_text, plain
+from bigrank.ingest.formulas import guard
+from bigrank.io import Output, output_file
+from bigrank.io.places import place
+
+_FORMATS = {"tab": "tsv", "pq": "parquet"} | dict.fromkeys(
+    ("", "txt", "dat", "data", "psv"), "text"
+)
+_FORMATS |= {name: name for name in ("csv", "tsv", "parquet", "xlsx", "npy", "zarr")}
+_WORKSHEET = (1_048_576, 16_384)
+
+
+def claim(path: str, force: bool, stack: ExitStack) -> Callable[[Table, Filler], None]:
+    """Refuse an output that cannot be written, or give its writer. `stack` publishes it."""
+    name = os.path.basename(path.rstrip("/")).lower()
+    format = _FORMATS.get(os.path.splitext(name.removesuffix(".gz"))[1][1:])
+    if format is None or (name.endswith(".gz") and format not in ("csv", "tsv", "text")):
+        raise InputError(
+            f"cannot write {path}: name a .csv, .tsv, .txt (each may end in .gz), .parquet, "
+            ".xlsx or .npy file, or a .zarr folder"
+        )
+    if format == "xlsx":
+        require("openpyxl", "excel", f"writing {path}")
+    if format == "zarr":
+        return partial(_zarr, stack.enter_context(Output(path, force, "table")).staging)
+    file: Any = sys.stdout.buffer if path == "-" else stack.enter_context(output_file(path, force))
+    if name.endswith(".gz"):
+        file = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
+    return partial(_write, file, format)
+
+
+def _write(file: IO[bytes], format: str, table: Table, filler: Filler) -> None:
+    if table.rewrite(format, filler, file):
+        return
+    if format == "npy":
+        _npy(file, table, filler)
+        return
+    parts: Iterator[pa.Table] = map(table.arrow, table.parts(filler))
+    first = next(parts)
+    parts = chain([first], parts)
+    if format == "parquet":
+        import pyarrow.parquet as pq
+
+        with pq.ParquetWriter(file, first.schema) as writer:
+            for part in parts:
+                writer.write_table(part)
+    elif format == "xlsx":
+        _workbook(file, parts, first.column_names, table.store.shape[0])
+    else:
+        _delimited(file, parts, first.column_names, "\t" if format == "tsv" else ",")
+
+
+def _delimited(
+    file: IO[bytes], parts: Iterator[pa.Table], names: list[str], delimiter: str
+) -> None:
+    import pyarrow.csv
+
+    names = guard(from_text(names)).to_pylist()
+    for number, part in enumerate(parts):
+        options = pyarrow.csv.WriteOptions(include_header=not number, delimiter=delimiter)
+        sink = pa.BufferOutputStream()
+        try:
+            columns = [guard(plain(column.combine_chunks())) for column in part.columns]
+            pyarrow.csv.write_csv(pa.Table.from_arrays(columns, names), sink, options)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+            raise InputError(
+                f"this table cannot be written as text ({error}); use .parquet"
+            ) from None
+        file.write(sink.getvalue().to_pybytes())
+
+
+def _workbook(file: IO[bytes], parts: Iterator[pa.Table], names: list[str], height: int) -> None:
+    import openpyxl
+    from openpyxl.cell import WriteOnlyCell
+
+    if height >= _WORKSHEET[0] or len(names) > _WORKSHEET[1]:
+        raise InputError("the table is too large for a worksheet; write .csv, .parquet or .zarr")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def cell(value: Any) -> Any:
+        if value is None or value == "" or _fits_a_cell(value):
+            return None if value == "" else value
+        # A workbook's own escape for the control characters that XML lacks.
+        text = re.sub(r"[\0-\b\v\f\x0e-\x1f]", lambda m: f"_x{ord(m[0]):04X}_", str(value))
+        typed = WriteOnlyCell(sheet, text)
+        typed.data_type = "s"  # Or openpyxl would make a formula of "=1+1".
+        return typed
+
+    sheet.append(list(map(cell, names)))
+    for part in parts:
+        for row in zip(*(column.to_pylist() for column in part.columns), strict=True):
+            sheet.append(list(map(cell, row)))
+    book.save(file)
+
+
+def _fits_a_cell(value: Any) -> bool:
+    if isinstance(value, datetime.date | datetime.time):
+        return getattr(value, "tzinfo", None) is None
+    if isinstance(value, int):
+        return abs(value) < 10**15
+    return isinstance(value, float | decimal.Decimal) and not math.isinf(value)
+
+
+def _npy(file: IO[bytes], table: Table, filler: Filler) -> None:
+    _tell_left_out(table.kept)
+    header = {"descr": table.dtype.str, "fortran_order": False, "shape": table.store.shape}
+    np.lib.format.write_array_header_1_0(file, header)
+    for part in table.parts(filler):
+        file.write(part.values.astype(table.dtype).tobytes())
+
+
+def _tell_left_out(kept: tuple[str, ...]) -> None:
+    if kept:
+        warn(f"this format holds only numbers, so it lacks the columns {', '.join(kept[:20])}")
+
+
+def _zarr(path: str, table: Table, filler: Filler) -> None:
+    """A plain array; or for a table with names, a group of `values`, `row_ids` and `col_ids`."""
+    import zarr
+
+    parts = table.parts(filler)
+    first = next(parts)
+    (m, n), cols, rows = table.store.shape, table.col_ids(), table.row_ids(first)
+    _tell_left_out(table.kept if len(table.kept) > (rows is not None) else ())
+    group = None if cols is None and rows is None else zarr.create_group(path)
+    create: Any = partial(zarr.create_array, path) if group is None else group.create_array
+    # Runs of a store are of one height, but the first run of a file may be any length.
+    height = max(len(first.values), min(m, 2**16 // n))
+    values = create(
+        name=None if group is None else "values",
+        shape=(m, n),
+        chunks=(height, min(n, 2**20)),
+        dtype=table.dtype,
+        fill_value=np.nan,
+    )
+
+    def labels(name: str, ids: pa.Array, length: int, chunk: int) -> Any:
+        kind = "int64" if ids.type == pa.int64() else str
+        return create(name=name, shape=(length,), chunks=(chunk,), dtype=kind)
+
+    if cols is not None:
+        labels("col_ids", cols, n, n)[:] = _as_array(cols)
+    names, top = None if rows is None else labels("row_ids", rows, m, height), 0
+    for part in chain([first], parts):
+        values[top : top + len(part.values)] = part.values.astype(table.dtype)
+        if names is not None:
+            names[top : top + len(part.values)] = _as_array(table.row_ids(part))
+        top += len(part.values)
+    # Last, since this is what marks the folder as complete and as bigrank's to replace.
+    (values if group is None else group).attrs["bigrank"] = {"kind": "table", "version": 1}
+
+
+def _as_array(ids: Any) -> np.ndarray:
+    if ids.type == pa.int64():
+        return np.array(ids.fill_null(0).to_pylist())
+    return np.array(plain(ids if is_text(ids.type) else ids.cast(pa.string())).to_pylist(), object)
+
+
+def require_room(path: str | None, table: Table) -> None:
+    """Fills hardly compress, and a sparse matrix can be far larger than its user thinks."""
+    size = math.prod(table.store.shape) * table.dtype.itemsize
+    if path is None:
+        room = 2 * memory_budget(None)
+    elif path == "-" or "://" in path or path.startswith("/dev/"):
+        return
+    else:
+        room = 2 * shutil.disk_usage(os.path.dirname(place(path).path)).free
+    if size > room:
+        raise InputError(
+            f"the filled matrix takes about {format_bytes(size)}, which there is no room for"
+            + (" in memory; give an `output`, or" if path is None else ";")
+            + " use `fit` and `predict` the cells that you need"
+        )

@@ -1,0 +1,178 @@
+"""What every reader yields, and the account that it keeps of its input."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.errors import InputError, warn
+from bigrank.ingest.arrow import from_numpy
+from bigrank.ingest.options import MAX_SIDE, ReadOptions
+
+BATCH = 2**18
+_LISTED_FILES = 20
+
+
+class Batch(NamedTuple):
+    """Entries. Ids are int64 or string arrays, and text files may switch between batches."""
+
+    rows: pa.Array
+    cols: pa.Array
+    values: Any
+
+
+def at_positions(rows: np.ndarray, cols: np.ndarray, values: np.ndarray | None) -> Batch:
+    """Entries whose ids are their positions."""
+    rows, cols = rows.astype(np.int64, copy=False), cols.astype(np.int64, copy=False)
+    return Batch(from_numpy(rows), from_numpy(cols), values)
+
+
+class Grid(NamedTuple):
+    """Some rows of a table: the ids of all, empty ones too, and entries that index those ids."""
+
+    row_ids: pa.Array
+    col_ids: pa.Array
+    rows: np.ndarray
+    cols: np.ndarray
+    values: np.ndarray
+
+    def batch(self) -> Batch:
+        rows, cols = from_numpy(self.rows), from_numpy(self.cols)
+        return Batch(self.row_ids.take(rows), self.col_ids.take(cols), self.values)
+
+
+@dataclass
+class Summary:
+    """What was read, how it was understood, and what was left out."""
+
+    files: list[str] = field(default_factory=list)
+    file_count: int = 0
+    format: str = ""
+    layout: str = ""
+    # Where the rows, the columns and the values came from, in words.
+    columns: list[str] = field(default_factory=list)
+    # Whether the rows and the columns have ids of their own, rather than positions.
+    named: tuple[bool, bool] = (True, True)
+    entries: int = 0
+    empty_values: int = 0
+    bad_lines: int = 0
+    first_bad_line: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def choices(self) -> str:
+        """What was taken for the rows, the columns and the values, for people."""
+        more = self.file_count - 1
+        name = self.files[0] + (f" and {counted(more, 'more file')}" if more else "")
+        roles = zip(("rows", "columns", "values"), self.columns, strict=False)
+        taken = ", ".join(f"{role} from {column}" for role, column in roles)
+        form = self.format + (", a table" if self.layout == "table" else "")
+        return f"Read {name} ({form}): {taken}."
+
+    def lines(self) -> list[str]:
+        """What was skipped or assumed, for people."""
+        lines = []
+        if self.empty_values and self.layout == "triples":
+            lines.append(f"Skipped {counted(self.empty_values, 'empty or missing value')}.")
+        if self.bad_lines:
+            skipped = counted(self.bad_lines, "bad line")
+            lines.append(f"Skipped {skipped}; the first: {self.first_bad_line}")
+        return lines + self.notes
+
+
+class Job:
+    """The state that the readers of one call's sources share."""
+
+    def __init__(self, options: ReadOptions, values: bool = True) -> None:
+        self.options = options
+        self.values = values
+        self.summary = Summary()
+        # The extent of the axes that have positions for ids.
+        self.shape = (0, 0)
+        # Whether the format defines repeated entries as a sum.
+        self.sums = False
+        # Whether a line may well be one cell, so that spaces in it separate nothing.
+        self.one_column = False
+        # How many sources are known of so far.
+        self.found = 0
+        # Whether the layout rests on the look of the first lines alone.
+        self.guessed = False
+        # The first header of triples, which later parts without a header follow.
+        self.header: list[str] | None = None
+        self._said: set[str] = set()
+
+    def begin(
+        self,
+        name: str,
+        format: str,
+        layout: str,
+        columns: list[str],
+        named: tuple[bool, bool] = (True, True),
+    ) -> None:
+        """Record a source. It must be of a kind with those before it."""
+        summary = self.summary
+        if not summary.file_count:
+            summary.format, summary.layout = format, layout
+            summary.columns, summary.named = columns, named
+        elif (layout, named) != (summary.layout, summary.named):
+            self.refuse_mixture(name, columns)
+        summary.file_count += 1
+        if len(summary.files) < _LISTED_FILES:
+            summary.files.append(name)
+
+    def refuse_mixture(self, name: str, columns: list[str]) -> None:
+        raise InputError(
+            f"{name} ({', '.join(columns)}) is not laid out like {self.summary.files[0]} "
+            f"({', '.join(self.summary.columns)}); name only the files of one matrix, or give "
+            "--layout or --row-column, --col-column and --value-column"
+        )
+
+    def declare(self, name: str, rows: int, cols: int) -> None:
+        """Make the matrix at least this large."""
+        if max(rows, cols) > MAX_SIDE:
+            raise InputError(
+                f"{name} declares {rows:,} rows and {cols:,} columns; "
+                f"the limit is {MAX_SIDE:,} of each"
+            )
+        self.shape = (max(self.shape[0], int(rows)), max(self.shape[1], int(cols)))
+
+    def stack(self, name: str, rows: int, cols: int) -> int:
+        """Add unnamed rows below those read so far, and return the position of the first."""
+        first, width = self.shape
+        if first and width != cols:
+            raise InputError(f"{name} has {cols:,} columns, but the rows before it have {width:,}")
+        self.declare(name, first + rows, cols)
+        return first
+
+    def reject(self, problem: str, count: int = 1) -> None:
+        """Stop at a bad line, or count `count` of them under --skip-bad-lines."""
+        if not self.options.skip_bad_lines:
+            raise InputError(f"{problem}. --skip-bad-lines skips such lines")
+        self.summary.bad_lines += count
+        self.summary.first_bad_line = self.summary.first_bad_line or problem
+
+    def note(self, message: str, topic: str | None = None) -> None:
+        """Tell the user, in the summary, of a choice. One message a topic."""
+        if self._is_new(topic or message):
+            self.summary.notes.append(message)
+
+    def warn(self, message: str, topic: str) -> None:
+        """Warn of a choice that may well be wrong. One message a topic."""
+        if self._is_new(topic):
+            warn(message)
+
+    def _is_new(self, topic: str) -> bool:
+        new = topic not in self._said
+        self._said.add(topic)
+        return new
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 file" and "2,000 files"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def quoted(text: object, limit: int = 80) -> str:
+    """A user's text for a message: short, and with control characters spelled out."""
+    text = str(text)
+    return repr(text if len(text) <= limit else text[:limit] + "...")

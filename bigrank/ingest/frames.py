@@ -1,0 +1,193 @@
+"""Sheets from typed columns: data frames, Arrow tables, Parquet, and plain arrays."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.errors import InputError
+from bigrank.ingest import names
+from bigrank.ingest.arrow import from_numpy, from_text, joined, plain
+from bigrank.ingest.batches import BATCH
+from bigrank.ingest.sheets import Chunk, Sheet, sample_size
+
+# Yields consecutive runs of the given columns, each run with about the given number of rows.
+Runs = Callable[[Sequence[int], int], Iterable[list[Any]]]
+
+
+def typed_sheet(
+    name: str, format: str, header: list[str] | None, head: list[Any], runs: Runs
+) -> Sheet:
+    """A sheet whose columns start with `head`."""
+
+    def chunks(columns: Sequence[int]) -> Iterator[Chunk]:
+        done = 0
+        for run in runs(columns, max(64, 4 * BATCH // max(len(columns), 4))):
+            if len(run[0]):
+                yield Chunk(run, lambda i, done=done: f"{name}, record {done + i + 1}")  # type: ignore[misc]
+            done += len(run[0])
+
+    size = sample_size(len(head))
+    sample = [list(record) for record in zip(*(_texts(c[:size]) for c in head), strict=True)]
+    return Sheet(name, format, len(head), header, sample, chunks)
+
+
+def _texts(column: Any) -> list[str]:
+    if isinstance(column, np.ndarray):
+        return [str(abs(value)) for value in column]
+    try:
+        text = plain(column)
+        text = text.cast(pa.uint8()) if text.type == pa.bool_() else text
+        return plain(text.cast(pa.string())).to_pylist()
+    except pa.ArrowException:
+        return [str(column.type)] * len(column)
+
+
+def as_column(values: Any) -> Any:
+    """A list, Series or one-dimensional array as Arrow; complex numbers stay in NumPy."""
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return joined(values)
+    if hasattr(values, "compute"):
+        values = values.compute()
+    if hasattr(values, "to_arrow"):
+        return joined(values.to_arrow())
+    if hasattr(values, "sparse"):
+        values = values.sparse.to_dense()
+    kind = getattr(getattr(values, "dtype", None), "kind", "O")
+    if kind == "c":
+        return np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+    if type(values) is np.ndarray and kind in "biuf":
+        return from_numpy(values.astype(np.float64) if values.itemsize > 8 else values)
+    try:
+        return joined(pa.array(values, from_pandas=True))
+    except (pa.ArrowException, OverflowError, TypeError):
+        if any(isinstance(value, complex) for value in values):
+            return np.asarray(values, np.complex128)
+        return from_text([_mixed_text(value) for value in values])
+
+
+def _mixed_text(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if np.isnan(value) else str(value).removesuffix(".0")
+    return "" if value is None or type(value).__name__ in ("NAType", "NaTType") else str(value)
+
+
+def _rows(column: Any, start: int, stop: int) -> Any:
+    return as_column(getattr(column, "iloc", column)[start:stop])
+
+
+def columns_sheet(name: str, format: str, header: list[str] | None, columns: list[Any]) -> Sheet:
+    """Columns that can be sliced: arrays, lists, Series, and Zarr or Dask arrays."""
+    shapes: list[Any] = [
+        getattr(c, "shape", None) or (len(c),) if _is_column(c) else () for c in columns
+    ]
+    if len(set(shapes)) != 1 or len(shapes[0]) != 1:
+        raise InputError(
+            f"{name} must have one-dimensional columns of one length, not {shapes[:9]}"
+        )
+
+    def runs(wanted: Sequence[int], size: int) -> Iterator[list[Any]]:
+        for start in range(0, shapes[0][0], size):
+            yield [_rows(columns[c], start, start + size) for c in wanted]
+
+    head = [_rows(column, 0, sample_size(len(columns))) for column in columns]
+    return typed_sheet(name, format, header, head, runs)
+
+
+def _is_column(value: Any) -> bool:
+    if hasattr(value, "shape"):
+        return len(value.shape) > 0
+    return hasattr(value, "__len__") and not isinstance(value, str | bytes | Mapping | set)
+
+
+def _pandas_columns(frame: Any, with_index: bool) -> tuple[list[str], list[Any]]:
+    given = frame.columns
+    # `pivot_table` puts the name of the values above every column.
+    while given.nlevels > 1 and given.get_level_values(0).nunique() == 1:
+        given = given.droplevel(0)
+    header = [str(name).strip() for name in given]
+    columns = [column for _, column in frame.items()]
+    if not with_index:
+        return header, columns
+    levels = [frame.index.get_level_values(n) for n in range(frame.index.nlevels)]
+    labels = ["" if level.name is None else str(level.name) for level in levels]
+    return labels + header, levels + columns
+
+
+def pandas_sheet(parts: Iterator[Any], name: str, table: bool = False) -> Sheet:
+    """A pandas frame, or the partitions of a Dask one. An index that says something is a column."""
+    first = next(parts)
+    while not len(first) and (later := next(parts, None)) is not None:
+        first = later
+    index = first.index
+    labelled = any(level is not None for level in index.names) or index.dtype.kind not in "iu"
+    counts = not labelled and index.nlevels == 1 and index.is_monotonic_increasing
+    counts = counts and (not len(index) or index[-1] - index[0] == len(index) - 1 == index[-1])
+    with_index = labelled or (not counts and (table or _has_gaps(first)))
+    header, columns = _pandas_columns(first, with_index)
+    numbered = not with_index and header == [str(c) for c in range(len(header))]
+
+    def runs(wanted: Sequence[int], size: int) -> Iterator[list[Any]]:
+        for part in chain([first], parts):
+            columns = _pandas_columns(part, with_index)[1]
+            for start in range(0, len(part), size):
+                yield [_rows(columns[c], start, start + size) for c in wanted]
+
+    head = [_rows(column, 0, sample_size(len(columns))) for column in columns]
+    return typed_sheet(name, "data frame", None if numbered else header, head, runs)
+
+
+def _has_gaps(frame: Any) -> bool:
+    """Whether a frame is a table by its look, so that an unnamed integer index names its rows."""
+    if frame.shape[1] > 6:
+        return True
+    leading = frame.iloc[:200, :2].select_dtypes("floating")
+    return bool((leading % 1 != 0).any(axis=None))
+
+
+def batches_sheet(batches: Iterator[Any], name: str, format: str) -> Sheet:
+    """A stream of Arrow record batches or tables."""
+    first = next((batch for batch in batches if batch.num_rows), None)
+    if first is None:
+        return typed_sheet(name, format, None, [], lambda *_: ())
+    order = _index_first(first.schema)
+
+    def runs(wanted: Sequence[int], size: int) -> Iterator[list[Any]]:
+        for batch in chain([first], batches):
+            for start in range(0, batch.num_rows, size):
+                yield [joined(batch.column(order[c])[start : start + size]) for c in wanted]
+
+    head = [joined(first.column(c)[: sample_size(len(order))]) for c in order]
+    return typed_sheet(name, format, _header(first.schema, order), head, runs)
+
+
+def _index_first(schema: pa.Schema) -> list[int]:
+    """pandas stores its index as the last columns."""
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    labels = schema.names
+    return sorted(range(len(labels)), key=lambda c: labels[c] not in index)
+
+
+def _header(schema: pa.Schema, order: list[int]) -> list[str]:
+    labels = schema.names
+    return ["" if names.is_index(labels[c]) else labels[c].strip() for c in order]
+
+
+def parquet_sheet(stream: IO[bytes], name: str) -> Sheet:
+    """A Parquet file, of which only the needed columns are read."""
+    import pyarrow.parquet as pq
+
+    file = pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
+    schema = file.schema_arrow
+    order, labels = _index_first(schema), schema.names
+    first = next(file.iter_batches(sample_size(len(order)), use_threads=False), None)
+
+    def runs(wanted: Sequence[int], size: int) -> Iterator[list[Any]]:
+        chosen = [labels[order[c]] for c in wanted]
+        for batch in file.iter_batches(size, columns=chosen, use_threads=False):
+            yield [batch.column(label) for label in chosen]
+
+    head = [] if first is None else [first.column(c) for c in order]
+    return typed_sheet(name, "Parquet", _header(schema, order), head, runs)

@@ -1,0 +1,138 @@
+"""Turns a column into ids: int64 where nothing is lost by that, and text otherwise."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.errors import InputError
+from bigrank.ingest.arrow import (
+    flags,
+    from_numpy,
+    from_text,
+    matches,
+    plain,
+    text_buffers,
+    to_numpy,
+)
+from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.formulas import unguard
+
+_INTEGER = r"0|-?[1-9]\d*"
+# How pandas writes a float column, how numpy.savetxt writes anything, and how R writes 100000.
+_POINTED = r"(?:0|-?[1-9]\d{0,14})\.0+|-?\d\.\d{6,}e\+(?:0\d|1[0-4])"
+_ROUND = r"[1-9](?:\.\d+)?e\+(?:0[5-9]|1[0-4])"
+
+
+def as_integers(cells: pa.Array) -> pa.Array | None:
+    """The cells as int64, if each is an integer that prints as it was typed."""
+    bounds, data = text_buffers(cells)
+    lengths = np.diff(bounds)
+    if len(cells) and not lengths.min():
+        return None
+    first = data.take(bounds[:-1])
+    if ((first == ord("0")) & (lengths > 1)).any() or (first > ord("9")).any():
+        return None
+    if (first < ord("0")).any() and not matches(cells, _INTEGER).all():
+        return None
+    try:
+        cells[:100].cast(pa.int64())
+        return cells.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return None
+
+
+class IdParser:
+    """Reads one column of ids. `sample` is its first cells, if people typed it, or else None."""
+
+    def __init__(self, job: Job, place: str, sample: Sequence[str] | None) -> None:
+        self._job, self._place = job, place
+        self._untyped = sample is not None
+        self._sample = [cell for cell in sample or () if cell]
+
+    @cached_property
+    def _floats(self) -> str | None:
+        return _float_spelling(from_text(self._sample))
+
+    def __call__(self, column: Any) -> tuple[pa.Array, np.ndarray]:
+        """The ids, and which of them are blank."""
+        if isinstance(column, np.ndarray):
+            raise InputError(f"{self._place} holds {column.dtype} values, which cannot be ids")
+        column = plain(column)
+        if column.type != pa.string():
+            return self._from_typed(column)
+        if self._untyped:
+            integers = as_integers(column)
+            if integers is not None:
+                return integers, np.zeros(len(column), bool)
+            column = unguard(self._without_points(column))
+        return column, np.diff(text_buffers(column)[0]) == 0
+
+    def settled(self, ids: pa.Array) -> pa.Array:
+        """The ids once bad lines are out, when they may turn out to be integers after all."""
+        if self._untyped and ids.type == pa.string():
+            integers = as_integers(ids)
+            return ids if integers is None else integers
+        return ids
+
+    def _without_points(self, cells: pa.Array) -> pa.Array:
+        if self._floats is None or not (found := matches(cells, self._floats)).any():
+            return cells
+        import pyarrow.compute as pc
+
+        numbers = to_numpy(cells.filter(from_numpy(found)).cast(pa.float64()))
+        whole = numbers == np.floor(numbers)
+        found = found.copy()
+        found[found] = whole
+        if whole.any():
+            example = f"{cells[int(found.argmax())]} is {int(numbers[whole][0])}"
+            self._job.note(f"Ids written as floats are integers: {example}.", "float ids")
+        integers = from_numpy(numbers[whole].astype(np.int64)).cast(pa.string())
+        return pc.replace_with_mask(cells, from_numpy(found), integers)
+
+    def _from_typed(self, column: pa.Array) -> tuple[pa.Array, np.ndarray]:
+        if pa.types.is_floating(column.type):
+            return self._from_floats(to_numpy(column))
+        blank = flags(column.is_null()) if column.null_count else np.zeros(len(column), bool)
+        if column.type == pa.int64():
+            return column, blank
+        if pa.types.is_timestamp(column.type) and column.type.tz is None:
+            import pyarrow.compute as pc
+
+            # As pandas writes times in a CSV file.
+            text = column.cast(pa.string())
+            return pc.replace_substring_regex(text, r"( 00:00:00)?(\.0+)?$", ""), blank
+        kinds = [pa.int64()] if pa.types.is_integer(column.type) else []
+        for kind in [*kinds, pa.string()]:
+            try:
+                return column.cast(kind), blank
+            except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                continue
+        raise InputError(f"{self._place} is of type {column.type}, which cannot be an id")
+
+    def _from_floats(self, numbers: np.ndarray) -> tuple[pa.Array, np.ndarray]:
+        blank = ~np.isfinite(numbers)
+        numbers = np.where(blank, 0, numbers)
+        rounded = np.abs(numbers) > 2 ** (np.finfo(numbers.dtype).nmant + 1)
+        if rounded.any():
+            raise InputError(
+                f"{self._place} holds ids as {numbers.dtype}, which has rounded such large ones "
+                f"as {quoted(numbers[rounded][0])}; store them as integers or text"
+            )
+        if (numbers == np.floor(numbers)).all():
+            return from_numpy(numbers.astype(np.int64)), blank
+        return from_text([str(number).removesuffix(".0") for number in numbers]), blank
+
+
+def _float_spelling(sample: pa.Array) -> str | None:
+    """The pattern of the floats that stand for integers in a column that starts like this."""
+    if not len(sample):
+        return None
+    if as_integers(sample) is not None or matches(sample, f"{_INTEGER}|{_ROUND}").all():
+        return _ROUND
+    if matches(sample, _POINTED).all():
+        whole = to_numpy(sample.cast(pa.float64())) % 1 == 0
+        return _POINTED if whole.all() else None
+    return None

@@ -1,0 +1,125 @@
+"""Recognises Python objects, without importing the libraries that they come from."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.errors import InputError
+from bigrank.ingest import frames
+from bigrank.ingest.arrays import read_dense, read_sparse
+from bigrank.ingest.batches import Batch, Grid, Job
+from bigrank.ingest.records import read_sheet, read_triples
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def library_of(source: Any) -> set[str]:
+    """The packages that define the object's class and its bases."""
+    return {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
+
+
+def is_lazy(source: Any) -> bool:
+    """Whether an object only stands for data that is elsewhere."""
+    streams = isinstance(source, pa.RecordBatchReader | np.memmap | Iterator)
+    stored = library_of(source) & {"zarr", "h5py"} or hasattr(type(source), "to_batches")
+    computed = hasattr(type(source), "compute") or hasattr(type(source), "collect")
+    return not isinstance(source, pa.Table) and bool(streams or stored or computed)
+
+
+def read_object(source: Any, job: Job) -> Iterator[Batch | Grid]:
+    """The entries of anything that is not a file."""
+    libraries, table = library_of(source), job.options.layout == "table"
+    if "scipy" in libraries and hasattr(source, "tocoo"):
+        return read_sparse(source, "the sparse matrix", job)
+    if "pandas" in libraries:
+        frame = source.to_frame() if source.ndim == 1 else source
+        return read_sheet(frames.pandas_sheet(iter([frame]), "the data frame", table), job)
+    if "dask" in libraries and hasattr(type(source), "to_delayed") and hasattr(source, "columns"):
+        parts = (part.compute() for part in source.to_delayed())
+        return read_sheet(frames.pandas_sheet(parts, "the data frame", table), job)
+    if (batches := _arrow_batches(source, libraries)) is not None:
+        name = "data frame" if "polars" in libraries else "Arrow table"
+        return read_sheet(frames.batches_sheet(batches, f"the {name}", name), job)
+    if isinstance(source, Mapping):
+        header, columns = [str(key) for key in source], list(source.values())
+        return read_sheet(frames.columns_sheet("the mapping", "arrays", header, columns), job)
+    if isinstance(source, tuple) and len(source) in ((3,) if job.values else (2, 3)):
+        header = ["rows", "cols", "values"][: len(source)]
+        sheet = frames.columns_sheet("the tuple", "arrays", header, list(source))
+        return read_triples(sheet, job, [0, 1, 2] if job.values else [0, 1])
+    if isinstance(source, list):
+        return _read_list(source, job)
+    if hasattr(source, "shape") and hasattr(source, "dtype"):
+        return read_array(source, "the array", "array", job)
+    raise InputError(
+        f"cannot read a {type(source).__name__}; give a path, a data frame, a sparse matrix, "
+        "an array with NaN for missing, or a tuple of rows, columns and values"
+    )
+
+
+def _arrow_batches(source: Any, libraries: set[str]) -> Iterator[Any] | None:
+    if "polars" in libraries and hasattr(source, "collect"):
+        lazy = hasattr(source, "collect_batches")
+        return (
+            part.to_arrow() for part in (source.collect_batches() if lazy else [source.collect()])
+        )
+    if "polars" in libraries and hasattr(source, "columns"):
+        return iter([source.to_arrow()])
+    if isinstance(source, pa.Table | pa.RecordBatch):
+        return iter([source])
+    if "pyarrow" in libraries and hasattr(source, "to_batches"):
+        return iter(source.to_batches())
+    if hasattr(source, "__arrow_c_stream__"):
+        return iter(pa.RecordBatchReader.from_stream(source))
+    return None
+
+
+def read_array(array: Any, name: str, format: str, job: Job) -> Iterator[Batch | Grid]:
+    """An array as a matrix, unless it has named fields or the options say that it has triples."""
+    options = job.options
+    if hasattr(array, "compute_chunk_sizes") and np.isnan(array.shape).any():
+        array = array.copy().compute_chunk_sizes()
+    elif "xarray" in library_of(array):
+        array = array.data
+    if fields := getattr(array.dtype, "names", None):
+        columns = [array[field] for field in fields]
+        return read_sheet(frames.columns_sheet(name, format, list(fields), columns), job)
+    pairs = not job.values and options.layout is None and array.shape[1:] == (2,)
+    triples = options.layout == "triples" or options.columns != (None, None, None)
+    if len(array.shape) == 2 and (pairs or triples):
+        columns = [array[:, c] for c in range(array.shape[1])]
+        job.options = replace(options, layout="triples")
+        return read_sheet(frames.columns_sheet(name, format, None, columns), job)
+    if options.layout is None and _looks_like_triples(array):
+        job.warn(
+            f"{name} is read as a matrix with three columns; if its lines are triples, give "
+            'layout="triples" (--layout triples)',
+            "array of triples",
+        )
+    return read_dense(array, name, format, job)
+
+
+def _looks_like_triples(array: Any) -> bool:
+    if type(array) not in (np.ndarray, np.memmap) or array.shape[1:] != (3,) or len(array) < 20:
+        return False
+    ids = array[:1000, :2]
+    return ids.dtype.kind in "iuf" and bool(((ids >= 0) & (ids == np.floor(ids))).all())
+
+
+def _read_list(records: list[Any], job: Job) -> Iterator[Batch | Grid]:
+    """A list of dicts or tuples is records; a list of lists is a matrix."""
+    if records and isinstance(records[0], Mapping):
+        return read_object({key: [r.get(key) for r in records] for key in records[0]}, job)
+    if not all(hasattr(record, "__len__") for record in records) or len(set(map(len, records))) > 1:
+        raise InputError("the list must hold rows or records of one length")
+    if records and (isinstance(records[0], tuple) or job.options.layout == "triples"):
+        header = list(getattr(records[0], "_fields", ())) or None
+        columns = [list(column) for column in zip(*records, strict=True)]
+        return read_sheet(frames.columns_sheet("the list", "arrays", header, columns), job)
+    return read_array(np.array(records, object), "the list", "array", job)

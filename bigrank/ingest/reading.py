@@ -1,0 +1,231 @@
+"""The one reading path: any source in, batches of entries out."""
+
+import logging
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+
+from bigrank.errors import InputError
+from bigrank.ingest import jsonlines, market, names, netflix, stored
+from bigrank.ingest.arrow import from_numpy, from_text
+from bigrank.ingest.batches import Batch, Grid, Job, Summary
+from bigrank.ingest.delimited import delimited_sheet
+from bigrank.ingest.excel import excel_sheet
+from bigrank.ingest.files import Stream, failures, find_files, open_streams
+from bigrank.ingest.frames import parquet_sheet
+from bigrank.ingest.ids import as_integers
+from bigrank.ingest.objects import is_lazy, is_path, library_of, read_object
+from bigrank.ingest.options import ReadOptions
+from bigrank.ingest.records import read_sheet
+from bigrank.ingest.sheets import Chunk, Sheet
+from bigrank.ingest.text import Lines, read_lines
+from bigrank.io import kind_of
+from bigrank.store import Store
+
+_REPORT_SECONDS = 5
+_REFUSED = {
+    b"\xd0\xcf\x11\xe0": "an old Excel file, or an encrypted one; save it as .xlsx or .csv",
+    b"\x89HDF": "an HDF5 file; open it in Python and pass the array",
+    b"ARROW1\0": "a Feather file; save it as Parquet, or open it in Python and pass the table",
+    b"\x89PNG": "an image, not a file of entries",
+    b"\xff\xd8\xff": "an image, not a file of entries",
+    b"%PDF-": "a PDF document, not a file of entries",
+    b"SQLite format 3": "a SQLite database; export a table as CSV or Parquet",
+    b"version https://git-lfs": "a Git LFS pointer; run `git lfs pull`",
+    **dict.fromkeys(
+        (b"\x80\x03c", b"\x80\x04\x95", b"\x80\x05\x95"), "a pickle, which bigrank never loads"
+    ),
+}
+
+
+class Reading:
+    """The batches of a source. `summary` is complete once they have all been taken."""
+
+    def __init__(self, source: Any, options: ReadOptions | None, values: bool) -> None:
+        self._source = source
+        self._options = options or ReadOptions()
+        self.job = Job(self._options, values)
+
+    @property
+    def summary(self) -> Summary:
+        return self.job.summary
+
+    def __iter__(self) -> Iterator[Batch]:
+        for piece in self.pieces():
+            batch = piece.batch() if isinstance(piece, Grid) else piece
+            if len(batch.rows):
+                yield batch if self.job.values else batch._replace(values=None)
+
+    def pieces(self) -> Iterator[Batch | Grid]:
+        """The entries with tables left as grids, which know their empty rows and columns."""
+        job = self.job = Job(self._options, self.job.values)
+        reported = time.monotonic()
+        sources = _sources(self._source)
+        job.found = len(sources)
+        for source in sources:
+            for piece in _read_source(source, job):
+                job.summary.entries += len(piece.rows)
+                if time.monotonic() - reported > _REPORT_SECONDS:
+                    logging.getLogger("bigrank").info(f"Read {job.summary.entries:,} entries...")
+                    reported = time.monotonic()
+                yield piece
+        if not job.summary.entries:
+            skipped = "".join(f" {line}" for line in job.summary.lines())
+            raise InputError(
+                f"{self._name()} has no entries: it is empty, or has no values.{skipped}"
+            )
+
+    def _name(self) -> str:
+        named = [str(source) for source in _sources(self._source) if is_path(source)]
+        name = ", ".join(named[:3] or self.summary.files or ["the input"])
+        return "standard input" if name == "-" else name
+
+
+def read(source: Any, options: ReadOptions | None = None, *, values: bool = True) -> Reading:
+    """Read files, a store or a Python object as batches of (row id, column id, value).
+
+    With `values=False` only pairs are read: one for each line of the input, in order.
+    """
+    return Reading(source, options, values)
+
+
+def is_in_memory(source: Any) -> bool:
+    """Whether a source is data that this process already holds in full."""
+    return not any(
+        is_path(part) or _is_stream(part) or isinstance(part, Store) or is_lazy(part)
+        for part in _sources(source)
+    )
+
+
+def _is_stream(source: Any) -> bool:
+    return hasattr(type(source), "read") or "tempfile" in library_of(source)
+
+
+def _sources(source: Any) -> list[Any]:
+    several = isinstance(source, list | tuple) and len(source) > 0
+    if several and all(is_path(part) or isinstance(part, Store) for part in source):
+        return list(source)
+    if several and isinstance(source, list) and all(hasattr(part, "columns") for part in source):
+        return source
+    return [source]
+
+
+def _read_source(source: Any, job: Job) -> Iterator[Batch | Grid]:
+    if isinstance(source, Store):
+        yield from stored.read_store(source, job)
+    elif "zarr" in library_of(source):
+        yield from stored.read_zarr(source, "the Zarr", job)
+    elif not is_path(source) and not _is_stream(source):
+        yield from read_object(source, job)
+    else:
+        files = find_files(source, job)
+        job.found += len(files) - 1
+        for file in files:
+            with failures(file.name):
+                if file.open is None:
+                    yield from _read_folder(file.name, job)
+                    continue
+                for stream in open_streams(file, job):
+                    yield from _read_stream(stream, job)
+
+
+def _read_folder(path: str, job: Job) -> Iterator[Batch | Grid]:
+    kind = kind_of(path)
+    if kind not in (None, "store"):
+        raise InputError(f"{path} is a bigrank {kind}, not data")
+    return stored.read_store(Store(path), job) if kind else stored.read_zarr(path, path, job)
+
+
+def _read_stream(stream: Stream, job: Job) -> Iterator[Batch | Grid]:
+    """A file's content says what it is, whatever its name."""
+    name, blocks = stream.name, None
+    if stream.format in ("npy", "npz"):
+        with stream.seekable_file() as file:
+            yield from (stored.read_npy if stream.format == "npy" else stored.read_npz)(
+                file, name, job
+            )
+        return
+    if stream.format == "text":
+        start, blocks = _text(stream, job)
+        if market.BANNER.match(start):
+            yield from market.read_market(blocks, name, job)
+            return
+        if re.search(r"(?i)\.mtx(\.\w+)?$", name) and start and not job.options.skip_lines:
+            raise InputError(
+                f"{name} does not start with a %%MatrixMarket line; add one, or leave out the "
+                "line of sizes with --skip-lines"
+            )
+        if netflix.START.match(start):
+            yield from netflix.read_netflix(blocks, name, job)
+            return
+    with stream_sheet(stream, job, (start, blocks) if blocks else None) as sheet:
+        yield from read_sheet(_with_partitions(sheet, job), job)
+
+
+@contextmanager
+def stream_sheet(
+    stream: Stream, job: Job, text: tuple[bytes, Iterator[Lines]] | None = None
+) -> Iterator[Sheet]:
+    """The sheet of a file that has columns. `text` is its text, if that is already open."""
+    name = stream.name
+    if stream.format == "text":
+        start, blocks = text or _text(stream, job)
+        is_json = job.options.delimiter is None and jsonlines.is_json(start)
+        yield (
+            jsonlines.json_sheet(blocks, name, job)
+            if is_json
+            else delimited_sheet(blocks, name, job)
+        )
+    elif stream.format == "parquet":
+        with stream.seekable_file() as file:
+            yield parquet_sheet(file, name)
+    elif stream.format == "xlsx":
+        with stream.seekable_file() as file, excel_sheet(file, name, job) as sheet:
+            yield sheet
+    else:
+        raise InputError(f"{name} holds arrays, not a table with columns")
+
+
+def _text(stream: Stream, job: Job) -> tuple[bytes, Iterator[Lines]]:
+    """The start of a text, and all of its lines."""
+    for magic, what in _REFUSED.items():
+        if stream.head.startswith(magic):
+            raise InputError(f"{stream.name} is {what}")
+    blocks = read_lines(stream.pieces(), stream.name, job)
+    first = next((block for block in blocks if not block.data.isspace()), Lines(b"", 1))
+    if re.match(rb"(?i)\s*<(!doctype|html|\?xml)", first.data):
+        raise InputError(f"{stream.name} is HTML or XML, not a file of entries")
+    return first.data[: 2**16], chain([first], blocks)
+
+
+def _with_partitions(sheet: Sheet, job: Job) -> Sheet:
+    """Spark and Hive move a column into folder names, as in user=7/part-0.parquet."""
+    asked = [str(column) for column in job.options.columns]
+    for key, value in re.findall(r"(?:^|/)([^/=]+)=([^/]*)(?=/)", sheet.name):
+        if sheet.header and key not in sheet.header and (key in asked or names.roles_named([key])):
+            _add_constant(
+                sheet, key, "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+            )
+    return sheet
+
+
+def _add_constant(sheet: Sheet, key: str, text: str) -> None:
+    added, chunks = sheet.width, sheet.chunks
+    constant = from_text([text])
+    constant = as_integers(constant) or constant
+
+    def with_constant(columns: Any) -> Iterator[Chunk]:
+        for chunk in chunks([column for column in columns if column != added] or [0]):
+            repeated = constant.take(from_numpy(np.zeros(len(chunk.columns[0]), np.int32)))
+            rest = iter(chunk.columns)
+            yield Chunk([repeated if c == added else next(rest) for c in columns], chunk.where)
+
+    sheet.header = [*(sheet.header or []), key]
+    sheet.sample = [[*record, text] for record in sheet.sample]
+    sheet.width, sheet.chunks = added + 1, with_constant

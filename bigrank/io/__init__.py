@@ -1,0 +1,18 @@
+"""Files on a disk or at a URL: checked Zarr groups, safe outputs, and scratch space."""
+
+from bigrank.io.group import kind_of, read_attrs, read_group, remove_group, write_group
+from bigrank.io.output import Output, output_file
+from bigrank.io.scratch import scratch_folder
+from bigrank.io.temporary import scratch_path
+
+__all__ = [
+    "Output",
+    "kind_of",
+    "output_file",
+    "read_attrs",
+    "read_group",
+    "remove_group",
+    "scratch_folder",
+    "scratch_path",
+    "write_group",
+]

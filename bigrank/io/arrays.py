@@ -1,0 +1,217 @@
+"""Zarr v3 arrays, chunked along their first axis and read and written a whole chunk at a time.
+
+The chunks go straight through Zarr's codec library. `zarr` itself would read a missing chunk as
+fill values, and hands each read to an event loop.
+"""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import blosc
+
+from bigrank.errors import InputError
+from bigrank.io.places import METADATA, Place
+
+# As `zarr` does: Blosc's own threads share one global state, and reorder the bytes they write.
+blosc.use_threads = False
+
+_CHUNK_BYTES = 4 << 20
+_LEVEL = 5
+_NUMBERS = "biufc"
+
+# An array's entry in its group's manifest: shape, dtype, chunk (length) and crc32c (8 hexadecimal
+# digits a chunk).
+Record = dict[str, Any]
+
+
+def damaged(file: Place, problem: str) -> InputError:
+    return InputError(f"{file.path} {problem}; the data is damaged, so restore or rewrite it")
+
+
+class Array:
+    """An array on disk, held to its record."""
+
+    def __init__(self, folder: Place, record: Record) -> None:
+        self._folder, self._record = folder, record
+        self.shape = tuple(record["shape"])
+        self.dtype = np.dtype(record["dtype"]).newbyteorder("<")
+        self._length = self.shape[0] if self.shape else 1
+        self._checked = False
+        if self.dtype.kind not in _NUMBERS:
+            raise damaged(folder, "is not an array of numbers")
+
+    def read(self) -> np.ndarray:
+        """The whole array."""
+        whole = np.empty((self._length, *self.shape[1:]), self.dtype)
+        step = self._record["chunk"]
+        for number, chunk in enumerate(self.chunks()):
+            whole[number * step : (number + 1) * step] = chunk
+        return whole.reshape(self.shape)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """So that a group can be written from arrays on disk, with one in memory at a time."""
+        return self.read()
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        return map(self.chunk, range(len(self._record["crc32c"]) // 8))
+
+    def chunk(self, number: int, spare: int = 0) -> np.ndarray:
+        """A new array of one chunk, unpadded, and then `spare` zeros. Safe from many threads."""
+        if not self._checked:
+            self._check_metadata()
+        return _read_chunk(self._folder, self._record, number, spare)
+
+    def _check_metadata(self) -> None:
+        file = self._folder / METADATA
+        if read_json(file) != _metadata(self._record):
+            raise damaged(file, "is missing or altered")
+        self._checked = True
+
+
+class ArrayWriter:
+    """Writes an array of unknown length from consecutive pieces."""
+
+    def __init__(
+        self, folder: Place, dtype: np.dtype, chunk: int, trailing: tuple[int, ...] = ()
+    ) -> None:
+        self._folder, self._chunk, self._trailing = folder, chunk, trailing
+        self.dtype = dtype
+        self._pending: list[np.ndarray] = []
+        self._length = 0
+        self._checksums: list[str] = []
+
+    def append(self, piece: np.ndarray) -> None:
+        while len(piece):
+            room = self._chunk - self._length % self._chunk
+            head, piece = piece[:room], piece[room:]
+            self._length += len(head)
+            # A view that waits for the next piece would keep its whole base alive.
+            self._pending.append(head if len(head) == room else head.copy())
+            if len(head) == room:
+                self._flush()
+
+    def widen(self, dtype: np.dtype) -> None:
+        """Change to a wider type, rewriting the chunks written so far."""
+        before = self._record()
+        self.dtype = dtype
+        for number in range(len(self._checksums)):
+            self._checksums[number] = self._write(number, _read_chunk(self._folder, before, number))
+
+    def close(self, scalar: bool = False) -> Record:
+        if not self._checksums:
+            self._chunk = max(1, self._length)
+        if self._pending:
+            self._flush(scalar)
+        record = self._record()
+        if scalar:
+            record["shape"] = []
+        (self._folder / METADATA).write(json.dumps(_metadata(record)).encode())
+        return record
+
+    def _observe(self, chunk: np.ndarray) -> None:
+        """Called with each chunk, in order, before it is written."""
+
+    def _flush(self, scalar: bool = False) -> None:
+        pieces, self._pending = self._pending, []
+        chunk = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        self._observe(chunk)
+        self._checksums.append(self._write(len(self._checksums), chunk, scalar))
+
+    def _write(self, number: int, chunk: np.ndarray, scalar: bool = False) -> str:
+        if not chunk.size:
+            return ""
+        if len(chunk) < self._chunk:
+            padding = np.zeros((self._chunk - len(chunk), *self._trailing), chunk.dtype)
+            chunk = np.concatenate([chunk, padding])
+        chunk = np.ascontiguousarray(chunk, self.dtype.newbyteorder("<"))
+        packed = blosc.compress(chunk, b"lz4", _LEVEL, blosc.SHUFFLE, 0)
+        checksum = google_crc32c.value(packed)
+        file = self._folder / _key(number, 0 if scalar else chunk.ndim)
+        file.write(packed + checksum.to_bytes(4, "little"))
+        return f"{checksum:08x}"
+
+    def _record(self) -> Record:
+        return {
+            "shape": [self._length, *self._trailing],
+            "dtype": self.dtype.name,
+            "chunk": self._chunk,
+            "crc32c": "".join(self._checksums),
+        }
+
+
+def write_array(folder: Place, array: np.ndarray) -> Record:
+    """Write an array that is in memory."""
+    array = np.asarray(array)
+    if array.dtype.kind not in _NUMBERS:
+        raise TypeError(f"{folder.path}: cannot store an array of {array.dtype}")
+    trailing = array.shape[1:]
+    chunk = max(1, _CHUNK_BYTES // max(1, array.itemsize * math.prod(trailing)))
+    writer = ArrayWriter(folder, array.dtype, chunk, trailing)
+    writer.append(np.atleast_1d(array))
+    return writer.close(scalar=array.ndim == 0)
+
+
+def read_json(file: Place) -> Any:
+    """The file's JSON, or None if there is no such file."""
+    data = file.read()
+    try:
+        return None if data is None else json.loads(data)
+    except (ValueError, RecursionError):
+        raise damaged(file, "is not valid JSON") from None
+
+
+def _read_chunk(folder: Place, record: Record, number: int, spare: int = 0) -> np.ndarray:
+    shape, step = record["shape"], record["chunk"]
+    file = folder / _key(number, len(shape))
+    data = file.read()
+    if data is None:
+        raise damaged(file, "is missing")
+    packed = np.frombuffer(data, np.uint8)[:-4]
+    checksum = google_crc32c.value(packed)
+    if len(data) <= 4 or checksum != int.from_bytes(data[-4:], "little"):
+        raise damaged(file, "fails its checksum: the chunk is truncated or altered")
+    if f"{checksum:08x}" != record["crc32c"][8 * number : 8 * number + 8]:
+        raise damaged(file, "is not the chunk that was written there")
+    chunk = np.empty((step + spare, *shape[1:]), np.dtype(record["dtype"]).newbyteorder("<"))
+    # Bytes 4 to 8 of Blosc's header hold the decoded size.
+    if int.from_bytes(data[4:8], "little") != chunk[:step].nbytes:
+        raise damaged(file, "has the wrong size")
+    blosc.decompress(packed, chunk[:step])
+    length = min(step, (shape[0] if shape else 1) - number * step)
+    chunk[length : length + spare] = 0
+    return chunk if length == step else chunk[: length + spare].copy()
+
+
+def _key(number: int, dimensions: int) -> str:
+    return f"c/{number}" + "/0" * (dimensions - 1) if dimensions else "c"
+
+
+def _metadata(record: Record) -> dict[str, Any]:
+    dtype, shape = np.dtype(record["dtype"]), record["shape"]
+    chunk_shape = [record["chunk"], *(max(1, size) for size in shape[1:])] if shape else []
+    compression = {
+        "cname": "lz4",
+        "clevel": _LEVEL,
+        "shuffle": "shuffle",
+        "typesize": dtype.itemsize,
+        "blocksize": 0,
+    }
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": shape,
+        "data_type": dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": {"b": False, "c": [0.0, 0.0], "f": 0.0}.get(dtype.kind, 0),
+        "codecs": [
+            {"name": "bytes", "configuration": {"endian": "little"}},
+            {"name": "blosc", "configuration": compression},
+            {"name": "crc32c"},
+        ],
+        "attributes": {},
+    }

@@ -1,0 +1,167 @@
+"""Versioned Zarr v3 groups whose metadata vouches for every chunk: stores, models, checkpoints."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from bigrank.errors import BigrankError, InputError
+from bigrank.io.arrays import Array, Record, damaged, read_json, write_array
+from bigrank.io.places import METADATA, PathLike, Place, place
+
+# Where an output waits, inside its workshop, while its replacement is moved in.
+OLD = "old"
+_KINDS = ("store", "model", "checkpoint", "table")
+
+
+class Group:
+    """A complete group of the given kind and of a version that this bigrank knows."""
+
+    def __init__(self, path: PathLike, kind: str, newest: int) -> None:
+        named = place(path)
+        self.path = named.path
+        self._folder, metadata = _locate(named)
+        header = _header(metadata)
+        if header is None:
+            raise _not_a_group(named, kind, metadata)
+        if header["kind"] != kind:
+            raise InputError(f"{self.path} is a bigrank {header['kind']}, not a {kind}")
+        if isinstance(header.get("version"), int) and header["version"] > newest:
+            raise InputError(
+                f"{self.path} has {kind} format version {header['version']}, and this bigrank "
+                f"reads up to version {newest}; upgrade to a newer bigrank"
+            )
+        attributes = metadata["attributes"]
+        if header.pop("checksum", None) != digest(attributes) or metadata != _node(attributes):
+            raise damaged(self._folder / METADATA, "fails its checksum")
+        self.attrs = {key: value for key, value in attributes.items() if key != "bigrank"}
+        self.arrays = {
+            name: Array(self._folder / name, record) for name, record in header["arrays"].items()
+        }
+
+    def read(self, prefix: str = "") -> dict[str, np.ndarray]:
+        """The arrays whose names start with `prefix`."""
+        return {name: a.read() for name, a in self.arrays.items() if name.startswith(prefix)}
+
+
+def kind_of(path: PathLike) -> str | None:
+    """Whether bigrank wrote a "store", a "model" or a "checkpoint" at `path`; otherwise None."""
+    text = os.fspath(path)
+    if text.startswith(("http://", "https://")):
+        # A URL with a query has nothing below it, and web servers deny a missing file in many ways.
+        with suppress(BigrankError, OSError):
+            return None if "?" in text else kind_in(place(text))
+        return None
+    named = place(path)
+    kind = kind_in(named) or kind_in(named.workshop() / OLD)
+    # A filled table is marked only so that --force may replace it. It is read as any other Zarr.
+    return None if kind == "table" else kind
+
+
+def kind_in(folder: Place) -> str | None:
+    """The kind of the complete group in exactly this folder, if there is one."""
+    try:
+        header = _header(read_json(folder / METADATA))
+    except InputError:
+        return None
+    return None if header is None else header["kind"]
+
+
+def write_group(
+    path: PathLike,
+    kind: str,
+    version: int,
+    attrs: Mapping[str, Any],
+    arrays: Mapping[str, np.ndarray],
+) -> None:
+    """Write numeric arrays and JSON attributes to a new folder, such as `Output.staging`."""
+    folder = place(path)
+    records = {name: write_array(folder / name, array) for name, array in arrays.items()}
+    seal(folder, kind, version, attrs, records)
+
+
+def seal(
+    folder: Place, kind: str, version: int, attrs: Mapping[str, Any], records: dict[str, Record]
+) -> None:
+    """Make a group of arrays already written. The last write marks it complete."""
+    parents = {name[:at] for name in records for at, letter in enumerate(name) if letter == "/"}
+    for parent in sorted(parents):
+        (folder / parent / METADATA).write(json.dumps(_node({})).encode())
+    header = {"kind": kind, "version": version, "arrays": records}
+    attributes = json.loads(json.dumps({**attrs, "bigrank": header}, default=_plain))
+    attributes["bigrank"]["checksum"] = digest(attributes)
+    (folder / METADATA).write(json.dumps(_node(attributes)).encode())
+
+
+def read_group(
+    path: PathLike, kind: str, newest: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A group's attributes and all its arrays, checked."""
+    group = Group(path, kind, newest)
+    return group.attrs, group.read()
+
+
+def read_attrs(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
+    """A group's attributes, checked."""
+    return Group(path, kind, newest).attrs
+
+
+def remove_group(path: PathLike) -> None:
+    """Delete the group that bigrank wrote at `path`. Anything else there is left alone."""
+    named = place(path)
+    for folder in (named.workshop() / OLD, named):
+        if kind_in(folder):
+            folder.remove()
+
+
+def digest(value: Any) -> str:
+    """SHA-256 of a JSON value, whatever its spacing and the order of its keys."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def _locate(named: Place) -> tuple[Place, Any]:
+    """The group, or its old version if a writer died while it was replacing that."""
+    for folder in (named, named.workshop() / OLD):
+        try:
+            metadata = read_json(folder / METADATA)
+        except PermissionError as error:
+            raise InputError(f"cannot read {folder.path}: {error.strerror or error}") from error
+        if metadata is not None:
+            return folder, metadata
+    return named, None
+
+
+def _node(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+
+
+def _header(metadata: Any) -> dict[str, Any] | None:
+    try:
+        header = metadata["attributes"]["bigrank"]
+        return header if header["kind"] in _KINDS else None
+    except (KeyError, TypeError):
+        return None
+
+
+def _not_a_group(named: Place, kind: str, metadata: Any) -> InputError:
+    if metadata is not None:
+        reason = f"its {METADATA} is damaged, or bigrank did not write it"
+    elif named.is_file():
+        reason = "it is a file"
+    elif named.names():
+        reason = f"it has no {METADATA}, so it is unfinished, damaged or something else"
+    else:
+        return InputError(f"there is no {kind} at {named.path}: it does not exist, or is empty")
+    return InputError(f"{named.path} is not a bigrank {kind}: {reason}")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    raise TypeError(f"cannot store a {type(value).__name__} as an attribute")

@@ -1,0 +1,215 @@
+"""Outputs that appear whole or not at all, and that never cost the user what was there before."""
+
+import errno
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from types import TracebackType
+from typing import BinaryIO, Self
+
+from bigrank.errors import BigrankError, InputError
+from bigrank.io.group import OLD, kind_in
+from bigrank.io.locks import Busy, Lock, acquire
+from bigrank.io.places import UNFINISHED, Local, PathLike, Place, Remote, place
+
+_NEW = "new"
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class Output:
+    """A context in which to write a group at `.staging`. A clean exit publishes it at `.path`.
+
+    Entering refuses an existing output, unless `force` is set and bigrank wrote it. With `kind`,
+    it must also be of that kind, so that a model cannot replace the store it is fitted on.
+    """
+
+    def __init__(self, path: PathLike, force: bool = False, kind: str | None = None) -> None:
+        named = place(path)
+        self.path = named.path
+        self._target = _resolved(named)
+        self._force, self._kind = force, kind
+        self._workshop = self._target.workshop()
+        self._old, self._new = self._workshop / OLD, self._workshop / _NEW
+        self._staging = self._new
+
+    @property
+    def staging(self) -> str:
+        return self._staging.path
+
+    def __enter__(self) -> Self:
+        self._lock = _lock(self._target)
+        try:
+            self._recover()
+            if not self._check() and isinstance(self._target, Remote):
+                # With nothing to protect, spare the object store a copy of every chunk.
+                self._staging = self._target
+                (self._target / UNFINISHED).write(b"")
+        except BaseException:
+            self._lock.release()
+            raise
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        try:
+            with _explaining_full_disk(self.path, error):
+                if error is None:
+                    self._publish()
+        finally:
+            try:
+                with suppress(OSError, BigrankError):  # The next writer finishes the tidying.
+                    self._tidy(failed=error is not None)
+            finally:
+                self._lock.release()
+
+    def _check(self) -> bool:
+        """Whether there is an output to replace; an error if that is not allowed."""
+        found = kind_in(self._target)
+        if found is None:
+            _refuse_foreign(self._target, self.path)
+            return False
+        if self._kind not in (None, found):
+            raise InputError(
+                f"{self.path} already exists and is a {found}, which even --force does not "
+                f"replace with a {self._kind}; choose another output"
+            )
+        if not self._force:
+            raise _exists(self.path)
+        return True
+
+    def _publish(self) -> None:
+        _require_held(self._lock, self.path)
+        if kind_in(self._staging) is None:
+            raise BigrankError(f"nothing complete was written for {self.path}")
+        if self._staging is self._target:
+            (self._target / UNFINISHED).unlink()
+            return
+        if self._check():
+            self._target.move(self._old)
+        self._new.move(self._target)
+
+    def _tidy(self, failed: bool) -> None:
+        if not self._lock.is_held():
+            return
+        if self._staging is not self._target:
+            self._recover()
+        elif failed or kind_in(self._target) is None:
+            self._target.remove()
+
+    def _recover(self) -> None:
+        """Undo whatever a writer left half done, this one or an earlier one."""
+        self._new.remove()
+        marker = self._target / UNFINISHED
+        if kind_in(self._target):
+            marker.unlink()
+        else:
+            if marker.is_file():
+                self._target.remove()
+            if kind_in(self._old):
+                _refuse_foreign(self._target, self.path)
+                self._old.move(self._target)
+        self._old.remove()
+
+
+def tidy(path: PathLike) -> None:
+    """Remove what a killed writer of `path` left, as the next writer would."""
+    if place(path).workshop().names():
+        with suppress(OSError, BigrankError), Output(path, force=True):
+            pass  # With nothing to publish, the output stays as it was.
+
+
+@contextmanager
+def output_file(path: PathLike, force: bool = False) -> Iterator[BinaryIO]:
+    """Yield a binary file that a clean exit publishes at `path`."""
+    named = place(path)
+    if _is_stream(named):
+        with open(named.path, "ab") as stream:
+            yield stream
+        return
+    target = _resolved(named)
+    _check_file(target, named.path, force)
+    lock = _lock(target)
+    new = target.workshop() / _NEW
+    try:
+        new.remove()
+        with _explaining_full_disk(named.path):
+            with new.open_for_writing() as file:
+                yield file
+            _require_held(lock, named.path)
+            _check_file(target, named.path, force)
+            if isinstance(target, Local) and target.is_file():
+                shutil.copymode(target.path, new.path)
+            new.move(target)
+    finally:
+        with suppress(OSError, BigrankError):
+            if lock.is_held():
+                new.remove()
+        lock.release()
+
+
+def _is_stream(named: Place) -> bool:
+    """A device, a pipe or an inherited descriptor is written to, and never replaced."""
+    if not isinstance(named, Local):
+        return False
+    inherited = named.path.startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/"))
+    return inherited or (named.is_file() and not os.path.isfile(named.path))
+
+
+def _resolved(named: Place) -> Place:
+    """Write through a symbolic link, so that the link stays."""
+    if isinstance(named, Remote) and named.is_bucket:
+        raise InputError(f"{named.path} is a whole bucket; name an output inside it")
+    return Local(os.path.realpath(named.path)) if isinstance(named, Local) else named
+
+
+def _lock(target: Place) -> Lock:
+    try:
+        return acquire(target.workshop())
+    except Busy:
+        raise InputError(f"another bigrank run is already writing {target.path}") from None
+    except OSError as error:
+        failure = BigrankError if error.errno in NO_ROOM else InputError
+        raise failure(f"cannot write {target.path}: {error.strerror or error}") from error
+
+
+def _require_held(lock: Lock, path: str) -> None:
+    if not lock.is_held():
+        raise BigrankError(f"this run lost its lock on {path}, and has not published its result")
+
+
+def _refuse_foreign(target: Place, path: str) -> None:
+    if target.is_file() or target.names():
+        raise InputError(
+            f"{path} already exists and is not something that bigrank wrote, so even --force "
+            "does not replace it; choose another output, or remove it yourself"
+        )
+    if isinstance(target, Local) and (os.path.ismount(target.path) or target.path == os.getcwd()):
+        raise InputError(f"{path} cannot be replaced; name an output inside it")
+
+
+def _check_file(target: Place, path: str, force: bool) -> None:
+    if target.names() or (isinstance(target, Local) and os.path.isdir(target.path)):
+        raise InputError(f"{path} is a folder; the output must be a file")
+    if target.is_file() and not force:
+        raise _exists(path)
+
+
+def _exists(path: str) -> InputError:
+    return InputError(f"{path} already exists; to replace it, use --force (in Python, force=True)")
+
+
+@contextmanager
+def _explaining_full_disk(path: str, earlier: BaseException | None = None) -> Iterator[None]:
+    try:
+        if isinstance(earlier, OSError) and earlier.errno in NO_ROOM:
+            raise earlier
+        yield
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        raise BigrankError(
+            f"not enough disk space to write {path} ({error.strerror}); "
+            "any earlier output there is unchanged"
+        ) from error

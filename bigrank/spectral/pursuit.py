@@ -1,0 +1,54 @@
+"""Rank-one matching pursuit and its orthogonal form: Remark 2.3 of the ADMiRA paper."""
+
+from dataclasses import replace
+
+from bigrank.linalg import Factored
+from bigrank.model import Status
+from bigrank.solver.base import Solution
+from bigrank.solver.early import EarlyState, EarlyStopping
+from bigrank.spectral.atoms import correlations, least_squares, with_atoms
+
+_POWER_STEPS = 2
+# The fit ends when a step takes less than this share off the squared error.
+_STALL = 1e-4
+
+
+class Pursuit(EarlyStopping[EarlyState]):
+    """Lower |b - A(X)| by one atom a step: the leading singular pair of A*(b - A(X)).
+
+    The plain form fits the new atom's coefficient, and the orthogonal form refits all k. Once the
+    atoms outnumber the rank, X is cut back to its best approximation of that rank, and goes on.
+    A step costs O(p k) in nine passes, or O(p k^2) if orthogonal, and O((m + n) k) memory.
+    """
+
+    options = {"variant": ("orthogonal", "plain")}  # noqa: RUF012
+    max_iter = 5000
+    copies = 6
+
+    def start(self) -> EarlyState:
+        most = self.widest()
+        return EarlyState(X=self.zero(), error=self.data.energy, most=most)
+
+    def step(self, state: EarlyState) -> EarlyState:
+        atom = self.leading(state.X, 1, _POWER_STEPS, state.steps)
+        if self.option("variant") == "plain":
+            X = state.X + self._fitted(state.X, atom)
+        else:
+            X = least_squares(self.data, with_atoms(state.X, atom))
+        if X.rank > state.most:
+            X = X.svd().truncate(state.most)
+        new = replace(state, X=X, error=self.data.error(X), steps=state.steps + 1)
+        if self.finished(new, 1e-4):
+            return replace(new, status=Status.CONVERGED)
+        if new.error < (1 - _STALL) * state.error:
+            return new
+        status = Status.STALLED if self.settings.exact else Status.CONVERGED
+        return replace(new if new.error < state.error else state, status=status)
+
+    def solution(self, state: EarlyState) -> Solution:
+        return Solution(state.X.svd())
+
+    def _fitted(self, X: Factored, atom: Factored) -> Factored:
+        """The multiple of `atom` that best explains b - A(X)."""
+        energy = self.data.error(Factored.product(atom.U, atom.V), 0.0)
+        return replace(atom, s=correlations(self.data, X, atom, 1.0) / (energy or 1.0))
