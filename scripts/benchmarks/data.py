@@ -5,13 +5,19 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from benchmarks.measuring import ROOT, environment, python
 
-ROOT = Path(__file__).parents[2]
 # Rows, columns and entries of `synth --kind ratings --rank 20`.
 SYNTHETIC = {
     "9M": (70_000, 10_700, 9_000_000),
     "10M": (480_000, 17_800, 10_000_000),
+    "40M": (2_000_000, 20_000, 40_000_000),
     "100M": (480_000, 17_800, 100_000_000),
+    "160M": (8_000_000, 20_000, 160_000_000),
+    "400M": (20_000_000, 50_000, 400_000_000),
+    "400M-wide": (50_000, 20_000_000, 400_000_000),
+    "square": (1_000_000, 1_000_000, 20_000_000),
+    "tall": (5_000_000, 50_000, 100_000_000),
     "1B": (2_000_000, 100_000, 1_000_000_000),
 }
 
@@ -21,8 +27,10 @@ def real_folder():
 
 
 def sizes(name, args):
-    rows, cols, entries = SYNTHETIC[name]
-    return int(rows * args.scale), cols, int(entries * args.scale)
+    """`--scale` shrinks the entries and the longer side, or both sides of a square."""
+    *shape, entries = SYNTHETIC[name]
+    rows, cols = (int(side * args.scale) if side == max(shape) else side for side in shape)
+    return rows, cols, int(entries * args.scale)
 
 
 def rank_for(method):
@@ -30,15 +38,23 @@ def rank_for(method):
     return 10 if method == "admira" else 20
 
 
-def synthetic(name, args):
-    """The folder with `train.zarr`, and `test.zarr` of up to a million further entries."""
-    from bigrank.synth import synth
+def synthetic(name, args, code=ROOT):
+    """The folder with `train.zarr`, and `test.zarr` of up to a million further entries.
 
-    folder, (rows, cols, entries) = args.folder / name, sizes(name, args)
+    The bigrank in the folder `code` writes them, unless they are there already.
+    """
+    writer = "checkout" if code == ROOT else code.name
+    folder = (args.keep or args.folder) / f"{writer}-scale-{args.scale:g}" / name
     if not folder.exists():
-        folder.mkdir()
-        test = folder / "test.zarr", min(entries // 9, 10**6)
-        synth(folder / "train.zarr", rows, cols, entries, 20, "ratings", test=test)
+        (rows, cols, entries), partial = sizes(name, args), folder.with_suffix(".partial")
+        partial.mkdir(parents=True, exist_ok=True)
+        python(
+            "-P", "-m", "bigrank", "synth", "--kind", "ratings", "--rank", 20, "--force",
+            "--rows", rows, "--cols", cols, "--entries", entries, "-o", partial / "train.zarr",
+            "--test-entries", min(entries // 9, 10**6), "--test-output", partial / "test.zarr",
+            env=environment(code),
+        )  # fmt: skip
+        partial.rename(folder)
     return folder
 
 
@@ -71,13 +87,18 @@ def _from_stores(folder):
         yield map(np.concatenate, zip(*blocks(folder / f"{part}.zarr"), strict=True))
 
 
-def _from_files(name, folder):
-    import bigrank
-
+def real_split(name):
+    """The training and the test triples of a public set."""
     sys.path.append(str(ROOT / "tests"))
     from ratings import split
 
-    parts = split(real_folder(), name)
+    return split(real_folder(), name)
+
+
+def _from_files(name, folder):
+    import bigrank
+
+    parts = real_split(name)
     ids = [np.union1d(*(part[axis] for part in parts)) for axis in (0, 1)]
     train, test = (
         (*(ids[n].searchsorted(part[n]).astype(np.int32) for n in (0, 1)), np.float32(part[2]))

@@ -7,20 +7,21 @@ import statistics
 from itertools import pairwise
 
 from benchmarks.data import blocks, rank_for, sizes, synthetic
-from benchmarks.measuring import heading, mib, python, row
+from benchmarks.measuring import environment, heading, mib, python, row
+from benchmarks.stepping import METHODS
 
 
-def _command(*arguments):
-    done = python("-m", "bigrank", *arguments, "--json")
-    return {**json.loads(done["out"]), "seconds": done["seconds"], "peak": done["peak"]}
+def _command(*arguments, check=True):
+    done = python("-P", "-m", "bigrank", *arguments, "--json", check=check, env=environment())
+    return ({} if done["code"] else json.loads(done["out"])) | done
 
 
 def _disk(path):
     return sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
 
 
-def _whole_fit(folder, store, method, memory, rank=20):
-    model = folder / f"{method}.model.zarr"
+def _whole_fit(args, folder, method, memory, rank=20):
+    store, model = folder / "train.zarr", args.folder / f"{folder.name}-{method}.model.zarr"
     fit = _command(
         "fit", store, "--rank", rank, "--method", method, "--memory", memory, "-o", model
     )
@@ -35,7 +36,37 @@ def outofcore(args):
     print(f"The store takes {mib(_disk(folder / 'train.zarr'))}. The budget is 1 GB.")
     heading("command", "seconds", "peak", "written", "steps", "rank", "test RMSE")
     for method in args.methods:
-        _whole_fit(folder, folder / "train.zarr", method, "1GB", rank_for(method))
+        _whole_fit(args, folder, method, "1GB", rank_for(method))
+
+
+def _in_budget(name, label, *arguments):
+    """Print a command's line of the table. A failure is a result too. Returns whether it ran."""
+    done = _command(*arguments, "--memory", "1GB", check=False)
+    if done["code"]:
+        result = f"exit code {done['code']}: " + done["err"].strip().rpartition("\n")[2]
+    elif "rmse" in done:
+        result = f"test RMSE {done['rmse']:.4f}"
+    else:
+        result = f"{done['iterations']} steps, rank {done['rank']}, {done['status']}"
+    row(name, label, round(done["seconds"]), mib(done["peak"]), result)
+    return not done["code"]
+
+
+def budget(args):
+    """The spectral methods take one step more than they need to reach their full rank."""
+    model = args.folder / "budget.model.zarr"
+    heading("data", "command", "seconds", "peak, of 954 MiB", "result")
+    for method in args.methods:
+        (steps, settings), spectral = METHODS[method], method in ("fpca", "admira")
+        options = ["--method", method, "--rank", rank_for(method), "-o", model, "--force"]
+        if spectral:
+            options += [f"--{k}" if v is True else f"--{k}={v}" for k, v in settings.items()]
+            options += ["--max-iter", steps + 1, "--tol", 0]
+        for name in ["tall"] if spectral else ["400M", "400M-wide"]:
+            folder, shape = synthetic(name, args), "{:,} x {:,}".format(*sizes(name, args))
+            fitted = _in_budget(shape, f"fit, `{method}`", "fit", folder / "train.zarr", *options)
+            if fitted and not spectral:
+                _in_budget(shape, "evaluate", "evaluate", model, folder / "test.zarr")
 
 
 def _to_parquet(store, path):
@@ -65,6 +96,6 @@ def billion(args):
     done = _command("ingest", text, "-o", store, "--memory", memory)
     row("ingest", round(done["seconds"]), mib(done["peak"]), mib(_disk(store)), "", "", "")
     os.remove(text)
-    history = bigrank.load(_whole_fit(folder, store, "bayes", memory)).history
+    history = bigrank.load(_whole_fit(args, folder, "bayes", memory)).history
     each = statistics.median(b["seconds"] - a["seconds"] for a, b in pairwise(history))
     print(f"\n{done['entries']:,} entries; a step takes {each:.1f} s.")

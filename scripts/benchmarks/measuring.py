@@ -14,6 +14,7 @@ from pathlib import Path
 
 import psutil
 
+ROOT = Path(__file__).resolve().parents[2]
 THREADS = len(os.sched_getaffinity(0))
 
 
@@ -54,16 +55,42 @@ def fresh(function, *arguments, **options):
         return {**result, "peak": sum(peaks.values())}
 
 
-def python(*arguments, **options):
+def environment(code=ROOT, threads=None):
+    """Under this, `python -P` imports the bigrank in the folder `code`, and these benchmarks."""
+    path = os.pathsep.join(map(str, (code, ROOT / "scripts")))
+    limit = {"DASK_NUM_WORKERS": str(threads)} if threads else {}
+    return {**os.environ, "PYTHONPATH": path, **limit}
+
+
+@contextmanager
+def running(command, grace=0, **options):
+    """A process that gets `grace` seconds to end afterwards, and is then killed with its own."""
+    process = psutil.Popen(list(map(str, command)), stdin=subprocess.DEVNULL, **options)
+    try:
+        yield process
+    finally:
+        family = [process]
+        with suppress(psutil.NoSuchProcess):
+            family += process.children(recursive=True)
+        with suppress(psutil.TimeoutExpired):
+            process.wait(grace)
+        for member in family:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+        process.wait()
+
+
+def python(*arguments, check=True, **options):
     """Run Python to its end. Returns its seconds, its peak memory, and what it printed."""
     command, started = [sys.executable, *map(str, arguments)], time.perf_counter()
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **pipes, **options) as process, watched(process.pid) as peaks:
         out, err = process.communicate()
         seconds = time.perf_counter() - started
-    if process.returncode:
+    if check and process.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{err}")
-    return {"seconds": seconds, "peak": sum(peaks.values()), "out": out, "err": err}
+    printed = {"out": out, "err": err, "code": process.returncode}
+    return {"seconds": seconds, "peak": sum(peaks.values()), **printed}
 
 
 def timed(function, *arguments, **options):
@@ -91,6 +118,10 @@ def warm_up(**options):
 
 def mib(size):
     return f"{size / 2**20:,.0f} MiB"
+
+
+def megabytes(size):
+    return f"{size / 1e6:,.1f} MB"
 
 
 def heading(*names):
