@@ -32,17 +32,18 @@ def _loopback():
 
 def traffic(args):
     paths = [_store(name, args) for name in ("40M", "160M")]
-    heading("method", "sent in a step: 40M", "four times the rows", "ratio")
+    heading("method", "ranks", "sent in a step: 40M", "four times the rows", "ratio")
     for method in args.methods:
         # One fit at a time, since a paused cluster still sends heartbeats.
         cases = ({"path": path, "method": method, "workers": 2} for path in paths)
-        few, many = (steps_in_turn([case], args.repeats, _loopback)[0]["sent"] for case in cases)
-        row(method, megabytes(few), megabytes(many), many / few if few else "")
+        a, b = (steps_in_turn([case], args.repeats, _loopback)[0] for case in cases)
+        few, many, ranks = a["sent"], b["sent"], f"{a['rank']:g}, {b['rank']:g}"
+        row(method, ranks, megabytes(few), megabytes(many), many / few if few else "")
 
 
 def workers(args):
     heading(
-        "data", "method", "2 threads", "1 worker", "2 workers", "2 workers over 2 threads",
+        "data", "method", "rank", "2 threads", "1 worker", "2 workers", "2 workers over 2 threads",
         "speed-up from the second worker", "BLAS's",
     )  # fmt: skip
     for name in args.data:
@@ -51,7 +52,8 @@ def workers(args):
             cases = [case, {**case, "workers": 1}, {**case, "workers": 2}]
             results = steps_in_turn(cases, args.repeats)
             threads, one, two = (result["seconds"] for result in results)
-            row(name, method, threads, one, two, two / threads, one / two, results[0]["control"])
+            ratios = two / threads, one / two, results[0]["control"]
+            row(name, method, results[0]["rank"], threads, one, two, *ratios)
 
 
 @contextmanager

@@ -4,11 +4,21 @@ import json
 import os
 import shutil
 import statistics
+import warnings
+from contextlib import suppress
 from itertools import pairwise
 
 from benchmarks.data import blocks, rank_for, sizes, synthetic
-from benchmarks.measuring import environment, heading, mib, python, row
+from benchmarks.measuring import environment, fresh, heading, mib, python, row, timed
 from benchmarks.stepping import METHODS
+
+# Settings that bring each spectral method to its full rank soonest, and the steps that it may take.
+_GROWING = {"fpca": {"reg": 0.01}, "admira": METHODS["admira"][1]}
+_MOST_STEPS = 25
+
+
+class _FullRank(Exception):
+    pass
 
 
 def _command(*arguments, check=True):
@@ -52,20 +62,41 @@ def _in_budget(name, label, *arguments):
     return not done["code"]
 
 
+def _until_full_rank(path, method):
+    """Stop after the first step that began at the full rank."""
+    import bigrank
+
+    def note(entry):
+        ranks.append(entry["rank"])
+        if max(ranks[:-1], default=0) >= rank:
+            raise _FullRank
+
+    def fit():
+        options = {"memory": "1GB", "max_iter": _MOST_STEPS, "tol": 0, **_GROWING[method]}
+        try:
+            with suppress(_FullRank), warnings.catch_warnings(action="ignore"):
+                bigrank.fit(path, rank, method=method, progress=note, **options)
+        except bigrank.BigrankError as error:
+            return f"error: {error}"
+        return f"{len(ranks)} steps, up to rank {max(ranks)} of {rank}"
+
+    rank, ranks = rank_for(method), []
+    return dict(zip(("seconds", "result"), timed(fit), strict=True))
+
+
 def budget(args):
-    """The spectral methods take one step more than they need to reach their full rank."""
     model = args.folder / "budget.model.zarr"
     heading("data", "command", "seconds", "peak, of 954 MiB", "result")
     for method in args.methods:
-        (steps, settings), spectral = METHODS[method], method in ("fpca", "admira")
-        options = ["--method", method, "--rank", rank_for(method), "-o", model, "--force"]
-        if spectral:
-            options += [f"--{k}" if v is True else f"--{k}={v}" for k, v in settings.items()]
-            options += ["--max-iter", steps + 1, "--tol", 0]
-        for name in ["tall"] if spectral else ["400M", "400M-wide"]:
+        for name in ["tall"] if method in _GROWING else ["400M", "400M-wide"]:
             folder, shape = synthetic(name, args), "{:,} x {:,}".format(*sizes(name, args))
-            fitted = _in_budget(shape, f"fit, `{method}`", "fit", folder / "train.zarr", *options)
-            if fitted and not spectral:
+            if method in _GROWING:
+                done = fresh(_until_full_rank, folder / "train.zarr", method)
+                figures = round(done["seconds"]), mib(done["peak"]), done["result"]
+                row(shape, f"steps of `{method}`", *figures)
+                continue
+            options = "--method", method, "--rank", rank_for(method), "-o", model, "--force"
+            if _in_budget(shape, f"fit, `{method}`", "fit", folder / "train.zarr", *options):
                 _in_budget(shape, "evaluate", "evaluate", model, folder / "test.zarr")
 
 

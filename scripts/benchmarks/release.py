@@ -77,12 +77,12 @@ def release(args):
         return old["seconds"], new["seconds"], ratio, mib(old["peak"]), mib(new["peak"])
 
     columns = f"{args.against}: seconds", "now", "ratio", f"{args.against}: peak", "now"
-    heading("a step on", "method", *columns)
+    heading("a step on", "method", *columns, f"{args.against}: rank", "now")
     for name in filter(SYNTHETIC.__contains__, args.data):
         cases = [{"code": c, "path": synthetic(name, args, c) / "train.zarr"} for c in versions]
         for method in args.methods:
             results = steps_in_turn([{**case, "method": method} for case in cases], args.repeats)
-            row(name, method, *compared(*results))
+            row(name, method, *compared(*results), *(result["rank"] for result in results))
     scores = f"{args.against}: steps", "now", f"{args.against}: test RMSE", "now"
     heading("a whole fit at rank 20 of", *columns, *scores)
     for name in args.data:

@@ -16,7 +16,8 @@ from benchmarks.data import rank_for
 from benchmarks.measuring import ROOT, environment, running, timed, warm_up, watched
 from threadpoolctl import threadpool_limits
 
-# The steps after which each method is at its full rank, and settings under which it goes on.
+# The steps that each method takes unmeasured, and settings under which it goes on. On ratings,
+# fpca is still far below its full rank by then, so the tables give the rank.
 _EXACT = {"exact": True, "precision": "single"}
 METHODS = {
     "bayes": (1, {}),
@@ -27,7 +28,7 @@ METHODS = {
 
 
 def _fit(pipe, path, method, rank=None, workers=None, scheduler=None, memory=None):
-    """After each step, send the workers' process ids and wait for leave to take the next."""
+    """After each step, send the rank and the workers' ids, and wait for leave to take the next."""
     import bigrank
     from bigrank.engine import connect
 
@@ -36,7 +37,7 @@ def _fit(pipe, path, method, rank=None, workers=None, scheduler=None, memory=Non
 
     def pause(entry):
         if entry["iteration"] >= skipped:
-            pipe.send(pids)
+            pipe.send((entry["rank"], pids))
             pipe.recv()
 
     where = {"scheduler": scheduler} if scheduler else {"workers": workers}
@@ -53,18 +54,20 @@ class _Fit:
         self._pipe, self.driver, self.workers = pipe, psutil.Process(pid), []
 
     def wait(self):
-        """Until the fit pauses. The first pause is at its full rank."""
+        """Until the fit pauses. Returns its rank."""
         try:
-            self.workers = [psutil.Process(pid) for pid in self._pipe.recv()]
+            rank, pids = self._pipe.recv()
         except (EOFError, ConnectionError):
             sys.exit("A fit ended before its steps were measured.")
+        self.workers = [psutil.Process(pid) for pid in pids]
+        return rank
 
     def step(self, counters=dict):
         """What one step adds to the clocks, and to the dictionary that `counters` returns."""
         before = counters() | self._clocks()
         self._pipe.send(None)
-        self.wait()
-        return {name: now - before[name] for name, now in (self._clocks() | counters()).items()}
+        rank, after = self.wait(), self._clocks() | counters()
+        return {"rank": rank, **{name: now - before[name] for name, now in after.items()}}
 
     def _clocks(self):
         return {
