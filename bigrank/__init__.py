@@ -10,8 +10,8 @@ from bigrank.errors import BigrankError, BigrankWarning, InputError
 if TYPE_CHECKING:
     from bigrank.api import fit, ingest, load, open
     from bigrank.impute import complete
-    from bigrank.model import Model
     from bigrank.recovery import recover
+    from bigrank.serve import Model
     from bigrank.store import Store
 
 __version__ = "0.1.0"
@@ -32,7 +32,7 @@ __all__ = [
 # Names load on first use, so that `bigrank --help` imports neither Dask nor Numba.
 _HOMES = {
     "complete": "bigrank.impute",
-    "Model": "bigrank.model",
+    "Model": "bigrank.serve",
     "Store": "bigrank.store",
     "recover": "bigrank.recovery",
 }

@@ -8,7 +8,7 @@ from typing import Any
 from bigrank.engine import current_client
 from bigrank.ingest import ReadOptions, ingesting
 from bigrank.ingest.sources import check_reading
-from bigrank.model import Model, load
+from bigrank.serve import Model, load
 from bigrank.store import Store
 
 __all__ = ["fit", "ingest", "load", "open"]
@@ -92,7 +92,7 @@ def fit(
         precision=precision,
         options=options,
     )
-    return Job(
+    job = Job(
         source=data,
         settings=settings,
         default_method=method is None and earlier is None,
@@ -105,4 +105,5 @@ def fit(
         resume=resume,
         checkpoint_every=checkpoint_every,
         progress=progress,
-    ).run()
+    )
+    return Model.of(job.run())

@@ -11,10 +11,11 @@ from bigrank.fitting.methods import solver_class
 from bigrank.fitting.result import asked, make_model, warn_if_not_unique
 from bigrank.fitting.settings import check_rank, make_settings
 from bigrank.linalg import Factored
-from bigrank.model import Model
+from bigrank.model import Result
 from bigrank.operators.given import as_operator
 from bigrank.operators.linear import numbers
 from bigrank.sampling.general import Measured
+from bigrank.serve import Model
 from bigrank.solver.base import Settings
 from bigrank.store import Ids
 
@@ -65,10 +66,10 @@ def recover(
         raise InputError("A is zero, or its size is beyond double precision")
     model = _solve(data, settings, _Units(data.unit, progress))
     _warn_if_ambiguous(model, data)
-    return model
+    return Model.of(model)
 
 
-def _solve(data: Measured, settings: Settings, watcher: "_Units") -> Model:
+def _solve(data: Measured, settings: Settings, watcher: "_Units") -> Result:
     # A penalty has the units of A*(b). svt's `reg` is a threshold, which has those of X.
     factor = data.unit if settings.method == "svt" else 1 / data.unit
     scaled = replace(settings, reg=settings.reg and settings.reg * factor)
@@ -90,7 +91,7 @@ def _solve(data: Measured, settings: Settings, watcher: "_Units") -> Model:
     )
 
 
-def _warn_if_ambiguous(model: Model, data: Measured) -> None:
+def _warn_if_ambiguous(model: Result, data: Measured) -> None:
     """Enough measurements may still repeat one another, or miss a part of the matrix."""
     rank = model.settings["rank"] or model.rank
     if data.count < rank * (sum(data.shape) - rank):

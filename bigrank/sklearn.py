@@ -7,7 +7,7 @@ import numpy as np
 
 from bigrank.errors import warn
 from bigrank.impute.filler import Request, fit_rows
-from bigrank.model.predicting import pieces
+from bigrank.serve.predicting import pieces
 
 try:
     from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin

@@ -25,7 +25,7 @@ from scipy import sparse
 
 def prepare(folder, args):
     """A store of skewed ratings, its pattern for `implicit`, and a model with random factors."""
-    from bigrank.model import Model
+    from bigrank.serve import Model
     from bigrank.store import COLS, ROWS
     from bigrank.synth import synth
 

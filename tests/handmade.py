@@ -5,7 +5,8 @@ from click.testing import CliRunner
 
 from bigrank.cli import cli
 from bigrank.ingest import ingest
-from bigrank.model import Beliefs, Model, Posterior
+from bigrank.model import Posterior, SidePosterior
+from bigrank.serve import Model
 from bigrank.store import COLS, ROWS, Ids
 
 
@@ -58,7 +59,7 @@ def on_store(path, observed, rank=3, seed=0, block_size=None, **parts):
 def random_posterior(m, n, rank, seed=0):
     random = np.random.default_rng(seed)
     rows, cols = (
-        Beliefs(
+        SidePosterior(
             random.normal(size=(lines, rank + 1)),
             random.uniform(0.05, 0.3, (lines, rank + 1)),
             random.normal(size=rank + 1),

@@ -19,7 +19,7 @@ def command(model: str, test: tuple[str, ...], reading: dict[str, Any], as_json:
     TEST is a store, or anything that `ingest` reads. Entries with an unknown row or column
     count too: they get the mean plus whichever bias is known.
     """
-    from bigrank.model import load
+    from bigrank.serve import load
 
     result = load(model).evaluate(test[0] if len(test) == 1 else list(test), **reading)
     lines = [

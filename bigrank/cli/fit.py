@@ -94,7 +94,8 @@ def command(
     output = output or default_output(sources)
     from bigrank.api import fit
     from bigrank.engine import connect
-    from bigrank.model import Status, describe_model
+    from bigrank.model import Status
+    from bigrank.serve import describe_model
 
     if duplicates:
         reading["duplicates"] = duplicates

@@ -36,7 +36,8 @@ def command(
     the model's columns fixed.
     """
     from bigrank.io import Output
-    from bigrank.model import load, write_model
+    from bigrank.model import write_model
+    from bigrank.serve import load
 
     if duplicates:
         reading["duplicates"] = duplicates

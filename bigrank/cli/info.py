@@ -14,8 +14,8 @@ def command(path: str, as_json: bool) -> None:
     from bigrank.store import Store
 
     if kind_of(path) == "model":
-        from bigrank.model import describe_model, load
-        from bigrank.model.describe import describe_entries, model_info
+        from bigrank.serve import describe_model, load
+        from bigrank.serve.describe import describe_entries, model_info
 
         model = load(path)
         show(model_info(model), [*describe_model(model), *describe_entries(model)], as_json)

@@ -30,7 +30,7 @@ def command(
     prediction, in the same order. An unknown id gets the mean plus whichever bias is known.
     """
     with table_output(output, force) as write:
-        from bigrank.model import load
-        from bigrank.model.streaming import predictions
+        from bigrank.serve import load
+        from bigrank.serve.streaming import predictions
 
         write(predictions(load(model), pairs[0] if len(pairs) == 1 else list(pairs), std, reading))

@@ -73,8 +73,8 @@ def command(
     """
     with table_output(output, force) as write:
         from bigrank.engine import connect
-        from bigrank.model import load
-        from bigrank.model.recommending import recommendations
+        from bigrank.serve import load
+        from bigrank.serve.recommending import recommendations
 
         for_rows: dict[str, Any] = {}
         if rows is not None and options["store"] is None:

@@ -18,7 +18,7 @@ from bigrank.errors import InputError
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from bigrank.model.streaming import Tables
+    from bigrank.serve.streaming import Tables
 
 output_option = click.option(
     "-o",

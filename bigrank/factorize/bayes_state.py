@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bigrank.linalg import Factored
-from bigrank.model import Beliefs
+from bigrank.model import SidePosterior
 from bigrank.sampling.view import table
 from bigrank.solver.base import State
 
@@ -22,15 +22,15 @@ class Side:
     explained: np.ndarray
 
     @classmethod
-    def of(cls, beliefs: Beliefs, dtype: np.dtype) -> "Side":
+    def of(cls, beliefs: SidePosterior, dtype: np.dtype) -> "Side":
         spread = np.maximum(1 - beliefs.variance.mean(axis=0) / beliefs.prior_variance, 0)
         packed = table(dtype, beliefs.mean, beliefs.variance)
         return cls(packed, beliefs.prior_mean, beliefs.prior_variance, spread)
 
-    def beliefs(self) -> Beliefs:
+    def beliefs(self) -> SidePosterior:
         d = len(self.prior_mean)
         mean, variance = self.table[:, :d], self.table[:, d : 2 * d]
-        return Beliefs(mean, variance, self.prior_mean, self.prior_variance)
+        return SidePosterior(mean, variance, self.prior_mean, self.prior_variance)
 
     def moved(self, drift: np.ndarray | None) -> "Side":
         if drift is None:
@@ -97,7 +97,9 @@ def whole(state: BayesState) -> Factored:
     return Factored.product(np.insert(left, left.shape[1], 1, 1), np.insert(right, -1, 1, 1))
 
 
-def centred(own: Beliefs, other: Beliefs, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def centred(
+    own: SidePosterior, other: SidePosterior, alive: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     dtype = own.mean.dtype
     weights = np.append(other.prior_mean[:-1], 1)
     bias = own.mean @ weights.astype(dtype) - dtype.type(own.prior_mean @ weights)

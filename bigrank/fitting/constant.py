@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigrank.model import Beliefs, Posterior, Status
+from bigrank.model import Posterior, SidePosterior, Status
 from bigrank.solver.base import Solution, Solver, State
 
 
@@ -19,5 +19,5 @@ class Constant(Solver[State]):
         if self.settings.method != "bayes":
             return Solution(self.zero())
         rows, cols = (np.zeros((lines, 1)) for lines in self.data.shape)
-        sure = (Beliefs(side, side, side[0], side[0]) for side in (rows, cols))
+        sure = (SidePosterior(side, side, side[0], side[0]) for side in (rows, cols))
         return Solution(self.zero(), posterior=Posterior(0.0, 1.0, 0.0, *sure))

@@ -15,7 +15,7 @@ from bigrank.fitting.result import asked
 from bigrank.fitting.stores import fit_store
 from bigrank.ingest.sources import as_store, is_store
 from bigrank.io import Output, kind_of
-from bigrank.model import Model, load, write_model
+from bigrank.model import Result, read_model, write_model
 from bigrank.sampling.spilled import spilling
 from bigrank.solver.base import Settings
 from bigrank.store import Store
@@ -31,7 +31,7 @@ class Job:
     settings: Settings
     default_method: bool
     reading: dict[str, Any] = field(default_factory=dict)
-    start: Model | None = None
+    start: Result | None = None
     memory: str | int | None = None
     client: Any = None
     output: str | None = None
@@ -40,7 +40,7 @@ class Job:
     checkpoint_every: float | None = None
     progress: Callable[[dict[str, Any]], None] | None = None
 
-    def run(self) -> Model:
+    def run(self) -> Result:
         if self.output is None:
             if self.resume or self.checkpoint_every is not None:
                 raise InputError("checkpoints are kept beside the output, so they need `output`")
@@ -62,7 +62,7 @@ class Job:
         model.path = output.path
         return model
 
-    def _fit(self, checkpoint: Checkpoint | None) -> Model:
+    def _fit(self, checkpoint: Checkpoint | None) -> Result:
         shared = self.client is not None
         store = as_store(self.source, self.reading, self.memory, shared, self.output)
         settings = self._settings(store)
@@ -83,9 +83,9 @@ class Job:
         """What must stay the same for a fit to go on. The limit on its steps may change."""
         return {"data": fingerprint, **{k: v for k, v in settings.items() if k != "max_iter"}}
 
-    def _finished(self, output: str) -> Model:
+    def _finished(self, output: str) -> Result:
         """A requeued job may find its work done."""
-        model = load(output)
+        model = read_model(output)
         store = as_store(self.source, self.reading, self.memory, False, None)
         before = self._identity(model.data.get("fingerprint", ""), model.settings)
         now = self._identity(store.fingerprint, asked(self._settings(store)))

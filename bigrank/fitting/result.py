@@ -7,7 +7,7 @@ import numpy as np
 
 from bigrank.errors import warn
 from bigrank.fitting.loop import Run
-from bigrank.model import Model, Status
+from bigrank.model import Result, Status
 from bigrank.solver.base import Settings, Solution, Solver
 
 
@@ -18,7 +18,7 @@ def asked(settings: Settings) -> dict[str, Any]:
     return {**plain.pop("options"), **plain}
 
 
-def make_model(solver: Solver, run: Run, offset: complex, **parts: Any) -> Model:
+def make_model(solver: Solver, run: Run, offset: complex, **parts: Any) -> Result:
     """`parts` are the model's fields that describe the data, from the ids on."""
     scale, status = solver.data.scale, run.state.status
     assert status is not None
@@ -33,7 +33,7 @@ def make_model(solver: Solver, run: Run, offset: complex, **parts: Any) -> Model
     details["seconds"] = run.history[-1]["seconds"] if run.history else 0.0
     if status != Status.CONVERGED:
         warn(status.sentence)
-    return Model(
+    return Result(
         U=X.U,
         s=X.s.astype(np.float64) * scale,
         V=X.V,
@@ -51,7 +51,7 @@ def make_model(solver: Solver, run: Run, offset: complex, **parts: Any) -> Model
     )
 
 
-def warn_if_not_unique(model: Model, count: int) -> None:
+def warn_if_not_unique(model: Result, count: int) -> None:
     """An exact fit with too few measurements for its rank is one of many."""
     rank, (m, n) = model.settings["rank"] or model.rank, model.shape
     if count < rank * (m + n - rank):

@@ -14,7 +14,7 @@ from bigrank.fitting.noisy import Noisy
 from bigrank.fitting.result import make_model, warn_if_not_unique
 from bigrank.fitting.settings import check_rank
 from bigrank.fitting.warm import carry_over
-from bigrank.model import Model
+from bigrank.model import Result
 from bigrank.sampling.operator import Sampling
 from bigrank.sampling.view import View
 from bigrank.solver.base import Settings, Solver
@@ -22,8 +22,8 @@ from bigrank.store import COLS, ROWS, Store
 
 
 def fit_store(
-    store: Store, settings: Settings, engine: Engine, watcher: Watcher, start: Model | None = None
-) -> Model:
+    store: Store, settings: Settings, engine: Engine, watcher: Watcher, start: Result | None = None
+) -> Result:
     """Fit `store`, from the watcher's saved run if it has one, or else from `start` if given."""
     check_rank(settings.rank, store.shape)
     view = _standardised(store, settings, start)
@@ -54,7 +54,7 @@ def fit_store(
     return model
 
 
-def _standardised(store: Store, settings: Settings, start: Model | None) -> View:
+def _standardised(store: Store, settings: Settings, start: Result | None) -> View:
     """Values of about size 1, so that every constant in the solvers is free of units."""
     real = np.float32 if settings.precision == "single" else np.float64
     dtype = np.result_type(real, np.complex64) if store.is_complex else np.dtype(real)

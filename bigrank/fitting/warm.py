@@ -6,12 +6,12 @@ import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.linalg import Factored
-from bigrank.model import Beliefs, Model
+from bigrank.model import Result, SidePosterior
 from bigrank.sampling.view import View
 from bigrank.solver.base import Solution
 
 
-def carry_over(model: Model, view: View) -> Solution:
+def carry_over(model: Result, view: View) -> Solution:
     """`model` in the lines and units of `view`. A new line is zero, or the prior."""
     store = view.store
     rows, cols = model.row_ids.lookup(store.row_ids), model.col_ids.lookup(store.col_ids)
@@ -38,7 +38,7 @@ def _moved(array: np.ndarray, at: np.ndarray, new: np.ndarray | int, dtype: np.d
     return moved
 
 
-def _beliefs(old: Beliefs, at: np.ndarray) -> Beliefs:
+def _beliefs(old: SidePosterior, at: np.ndarray) -> SidePosterior:
     mean = _moved(old.mean, at, old.prior_mean, old.mean.dtype)
     return replace(
         old, mean=mean, variance=_moved(old.variance, at, old.prior_variance, mean.dtype)

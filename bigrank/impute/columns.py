@@ -21,7 +21,7 @@ from bigrank.ingest.layout import find_column
 from bigrank.ingest.records import _parse_cells
 from bigrank.ingest.sheets import Chunk, Sheet
 from bigrank.ingest.values import Parsed, ValueParser
-from bigrank.model.predicting import pieces
+from bigrank.serve.predicting import pieces
 from bigrank.store import Store
 
 Keep = Sequence[str | int]

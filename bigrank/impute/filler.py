@@ -16,12 +16,13 @@ from bigrank.impute.entries import Memory, store_rows
 from bigrank.ingest.stored import store_entries
 from bigrank.io import scratch_path
 from bigrank.linalg.gaussian_rows import Gaussian
-from bigrank.model import Model, Status
+from bigrank.model import Status
 from bigrank.model.lists import offsets_of
-from bigrank.model.solving import Entries, solve_rows
 from bigrank.sampling.columns import describe_columns
 from bigrank.sampling.operator import Sampling
 from bigrank.sampling.view import View
+from bigrank.serve import Model
+from bigrank.serve.solving import Entries, solve_rows
 from bigrank.solver.base import Settings
 from bigrank.store import ROWS, Ids, Store, StoreWriter
 
@@ -148,7 +149,7 @@ def _by_bayes(data: Sampling, settings: Settings, watcher: Watcher) -> Any:
                 writer.append(rows, cols, standard)
             alike = writer.finish(Ids.positions(store.shape[0]), Ids.positions(store.shape[1]))
         data.engine.new_phase()
-        model = replace(fit_store(alike, settings, data.engine, watcher), store=None)
+        model = Model.of(replace(fit_store(alike, settings, data.engine, watcher), store=None))
     units = Units(centre, spread, np.ones(len(centre), bool))
     return model, columns, units, _summary(model.rank, model.status, model.iterations)
 

@@ -1,9 +1,17 @@
-"""The fitted result, and what users do with it."""
+"""The result of a fit, and its format on disk."""
 
-from bigrank.model.describe import describe_model
-from bigrank.model.format import load, write_model
-from bigrank.model.model import Model
-from bigrank.model.posterior import Beliefs, Posterior
+from bigrank.model.format import read_model, write_model
+from bigrank.model.lists import ColumnLists
+from bigrank.model.posterior import Posterior, SidePosterior
+from bigrank.model.result import Result
 from bigrank.model.status import Status
 
-__all__ = ["Beliefs", "Model", "Posterior", "Status", "describe_model", "load", "write_model"]
+__all__ = [
+    "ColumnLists",
+    "Posterior",
+    "Result",
+    "SidePosterior",
+    "Status",
+    "read_model",
+    "write_model",
+]

@@ -28,7 +28,7 @@ def check_not_negative(name: str, array: Any, shape: tuple[int, ...], kinds: str
         raise BigrankError(f"the model's {name} holds a negative value")
 
 
-def plain(value: Any) -> Any:
+def as_json(value: Any) -> Any:
     """`value` as it comes back from strict JSON: NaN is None, and a complex number a pair."""
     return json.loads(json.dumps(value, default=_encode), parse_constant=lambda _: None)
 

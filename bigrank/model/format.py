@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import BigrankError, InputError
-from bigrank.io import Output, kind_of, read_group, write_group
+from bigrank.io import kind_of, read_group, write_group
 from bigrank.model.lists import ColumnLists
-from bigrank.model.model import Model
-from bigrank.model.posterior import Beliefs, Posterior
+from bigrank.model.posterior import Posterior, SidePosterior
+from bigrank.model.result import Result
 from bigrank.store import Ids
 
 VERSION = 1
@@ -29,33 +29,27 @@ _ATTRS = {
 _SCALARS = ("offset", "scale", "noise")
 
 
-def save(model: Model, path: str | os.PathLike[str], force: bool = False) -> None:
-    """Write `model` at `path`, all or nothing."""
-    with Output(path, force, kind="model") as output:
-        write_model(model, output.staging)
-
-
-def write_model(model: Model, path: str) -> None:
-    """Write `model` in the staging folder of an `Output` that the caller holds."""
-    model._check()
-    attrs = {name: getattr(model, name) for name in _ATTRS}
-    attrs |= {"shape": list(model.shape), "rank": model.rank, "status": model.status.value}
-    attrs["mean"] = [model.mean.real, model.mean.imag] if model.is_complex else model.mean
-    attrs["clip"] = model.clip and list(model.clip)
+def write_model(result: Result, path: str) -> None:
+    """Write `result` in the staging folder of an `Output` that the caller holds."""
+    result.check()
+    attrs = {name: getattr(result, name) for name in _ATTRS}
+    attrs |= {"shape": list(result.shape), "rank": result.rank, "status": result.status.value}
+    attrs["mean"] = [result.mean.real, result.mean.imag] if result.is_complex else result.mean
+    attrs["clip"] = result.clip and list(result.clip)
     attrs["posterior"] = None
-    attrs["folded"] = model.folded is not None
-    arrays = {name: getattr(model, name) for name in _ARRAYS + _COUNTS}
-    arrays |= model.row_ids.to_arrays("row_ids") | model.col_ids.to_arrays("col_ids")
-    if (posterior := model.posterior) is not None:
+    attrs["folded"] = result.folded is not None
+    arrays = {name: getattr(result, name) for name in _ARRAYS + _COUNTS}
+    arrays |= result.row_ids.to_arrays("row_ids") | result.col_ids.to_arrays("col_ids")
+    if (posterior := result.posterior) is not None:
         attrs["posterior"] = {name: float(getattr(posterior, name)) for name in _SCALARS}
         arrays |= _flatten(posterior.rows, "row") | _flatten(posterior.cols, "col")
-    if model.folded is not None:
-        arrays |= _flatten(model.folded, "folded")
+    if result.folded is not None:
+        arrays |= _flatten(result.folded, "folded")
     present = {name: array for name, array in arrays.items() if array is not None}
     write_group(path, "model", VERSION, attrs, present)
 
 
-def _flatten(part: Beliefs | ColumnLists, prefix: str) -> dict[str, np.ndarray]:
+def _flatten(part: SidePosterior | ColumnLists, prefix: str) -> dict[str, np.ndarray]:
     return {f"{prefix}_{field.name}": getattr(part, field.name) for field in fields(part)}
 
 
@@ -63,7 +57,7 @@ def _assemble(kind: Any, prefix: str, arrays: dict[str, np.ndarray]) -> Any:
     return kind(*(arrays[f"{prefix}_{field.name}"] for field in fields(kind)))
 
 
-def load(path: str | os.PathLike[str]) -> Model:
+def read_model(path: str | os.PathLike[str]) -> Result:
     """Read a saved model. It needs nothing but its own folder to predict."""
     path = os.fspath(path)
     if kind_of(path) == "store":
@@ -77,7 +71,7 @@ def load(path: str | os.PathLike[str]) -> Model:
         raise InputError(f"the model {path} is damaged: {error}") from error
 
 
-def _decode(attrs: dict[str, Any], arrays: dict[str, np.ndarray], path: str) -> Model:
+def _decode(attrs: dict[str, Any], arrays: dict[str, np.ndarray], path: str) -> Result:
     for name, kind in _ATTRS.items():
         if not isinstance(attrs[name], kind):
             raise TypeError(f"its {name} is not of type {kind.__name__}")
@@ -85,14 +79,17 @@ def _decode(attrs: dict[str, Any], arrays: dict[str, np.ndarray], path: str) -> 
         raise TypeError("its history is not a list of steps")
     posterior = None
     if attrs["posterior"] is not None:
-        rows, cols = _assemble(Beliefs, "row", arrays), _assemble(Beliefs, "col", arrays)
+        rows, cols = (
+            _assemble(SidePosterior, "row", arrays),
+            _assemble(SidePosterior, "col", arrays),
+        )
         offset, scale, noise = (float(attrs["posterior"][name]) for name in _SCALARS)
         posterior = Posterior(offset, scale, noise, rows, cols)
     (m, n), mean = attrs["shape"], attrs["mean"]
     parts: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
     parts |= {name: arrays.get(name) for name in _COUNTS}
     parts |= {name: attrs[name] for name in _ATTRS}
-    return Model(
+    return Result(
         **parts,
         mean=complex(*mean) if isinstance(mean, list) else mean,
         clip=attrs["clip"],

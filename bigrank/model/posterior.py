@@ -1,4 +1,4 @@
-"""What a `bayes` fit believes about every row and column, with its uncertainty."""
+"""The posterior of a `bayes` fit: a mean and a variance for every row and column."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from bigrank.model.checks import check_array, check_not_negative
 
 
 @dataclass(frozen=True, eq=False)
-class Beliefs:
+class SidePosterior:
     """Independent Gaussians over one side's k factors and, in the last coordinate, its bias.
 
     `mean` and `variance` are lines x (k + 1); `prior_mean` and `prior_variance` are (k + 1).
@@ -41,8 +41,8 @@ class Posterior:
     offset: float
     scale: float
     noise: float
-    rows: Beliefs
-    cols: Beliefs
+    rows: SidePosterior
+    cols: SidePosterior
 
     def check(self, shape: tuple[int, int]) -> None:
         check_array("posterior offset", float(self.offset), ())

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bigrank.model import Model
 from bigrank.report.measuring import Errors
+from bigrank.serve import Model
 
 _MODEL, _HELD_OUT, _BASELINE = "#1f66a8", "#d9730d", "#777777"
 _LINES = (("model", _MODEL), ("biases only", _BASELINE))

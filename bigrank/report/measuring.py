@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bigrank.model import Model
-from bigrank.model.predicting import Matcher, gather, informed, matched_entries, values_at
+from bigrank.serve import Model
+from bigrank.serve.predicting import Matcher, gather, informed, matched_entries, values_at
 
 # Rows are grouped by their training entries: 0, 1, 2-3, 4-7 and so on.
 _GROUPS = 64

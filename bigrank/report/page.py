@@ -10,9 +10,9 @@ from bigrank import __version__
 from bigrank.errors import require, warn
 from bigrank.ingest.sources import check_reading
 from bigrank.io import output_file
-from bigrank.model import Model, load
-from bigrank.model.training import fitted_on, missing_text, training_store
 from bigrank.report.measuring import Errors, measure
+from bigrank.serve import Model, load
+from bigrank.serve.training import fitted_on, missing_text, training_store
 from bigrank.store import Store
 
 

@@ -12,7 +12,7 @@ import pytest
 from handmade import dense, on_store, random_model, random_posterior, ratings, run
 
 from bigrank.cli.tables import table_output
-from bigrank.model import load
+from bigrank.serve import load
 from bigrank.store import Ids
 
 AWKWARD = ["=1+1", "@x", "-7a", "'=q", 'say "hi", ok', "two\nlines", "007", "NA", "é"]

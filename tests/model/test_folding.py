@@ -8,7 +8,7 @@ from ratings import rmse, split
 
 import bigrank
 from bigrank import BigrankWarning, InputError
-from bigrank.model import load
+from bigrank.serve import load
 
 
 @pytest.fixture(scope="module")

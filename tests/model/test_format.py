@@ -9,7 +9,8 @@ from handmade import on_store, random_model, random_posterior, ratings
 
 from bigrank import BigrankError, InputError
 from bigrank.io import kind_of, read_group, write_group
-from bigrank.model import Status, load
+from bigrank.model import Status
+from bigrank.serve import load
 from bigrank.store import Ids
 
 VERSION_1 = Path(__file__).parents[1] / "formats" / "model-v1.zarr"

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import bigrank
 from bigrank import BigrankWarning, InputError
 from bigrank.ingest import ingest
-from bigrank.model import load, ranking
+from bigrank.serve import load, ranking
 from bigrank.store import Ids
 
 
@@ -159,7 +159,7 @@ def test_another_store_in_the_old_place_is_not_used(tmp_path):
 
 def test_a_model_file_does_not_choose_a_server(fitted, monkeypatch):
     opened = []
-    monkeypatch.setattr("bigrank.model.training.kind_of", opened.append)
+    monkeypatch.setattr("bigrank.serve.training.kind_of", opened.append)
     data = {"path": "s3://bucket/s", "origin": {"sources": ["s3://bucket/r.csv"], "reading": {}}}
     with pytest.raises(InputError, match="--store"):
         replace(fitted[0], data=data, store=None).recommend(0)

@@ -14,7 +14,7 @@ from bigrank.errors import InputError, warn
 
 if TYPE_CHECKING:
     from bigrank.ingest import Summary
-    from bigrank.model.model import Model
+    from bigrank.model import Result
 
 log = logging.getLogger("bigrank")
 
@@ -51,7 +51,7 @@ def gather(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return lines
 
 
-def values_at(model: Model, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+def values_at(model: Result, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     """The predictions at these positions, where -1 is an unknown line."""
     values = np.empty(len(rows), complex if model.is_complex else float)
     for piece in pieces(len(rows), model.rank):
@@ -62,11 +62,11 @@ def values_at(model: Model, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     return _clipped(model, values)
 
 
-def _clipped(model: Model, values: np.ndarray) -> np.ndarray:
+def _clipped(model: Result, values: np.ndarray) -> np.ndarray:
     return values if model.clip is None else np.clip(values, *model.clip, out=values)
 
 
-def check_has_std(model: Model) -> None:
+def check_has_std(model: Result) -> None:
     if model.posterior is None:
         raise InputError(
             f"this {model.method} model has no uncertainty estimates; "
@@ -74,7 +74,7 @@ def check_has_std(model: Model) -> None:
         )
 
 
-def std_at(model: Model, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+def std_at(model: Result, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     """The standard deviations of new observations at these positions."""
     assert model.posterior is not None
     std = np.empty(len(rows))
@@ -86,7 +86,7 @@ def std_at(model: Model, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
 class Matcher:
     """Turns batches of id pairs into positions, and counts those that the model does not know."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Result) -> None:
         self.model = model
         self.count = self.unknown_rows = self.unknown_cols = 0
         self._looks_swapped = False
@@ -142,7 +142,7 @@ def as_ids(ids: Any) -> np.ndarray:
     return array if array.dtype.kind in "iu" else np.asarray(ids, dtype=object)
 
 
-def predict(model: Model, rows: Any, cols: Any, return_std: bool) -> Any:
+def predict(model: Result, rows: Any, cols: Any, return_std: bool) -> Any:
     if return_std:
         check_has_std(model)
     rows, cols = as_ids(rows), as_ids(cols)
@@ -182,7 +182,7 @@ def tell_read(summary: Summary) -> None:
         log.info("\n".join([summary.choices(), *summary.lines()]))
 
 
-def evaluate(model: Model, source: Any, reading: dict[str, Any]) -> dict[str, Any]:
+def evaluate(model: Result, source: Any, reading: dict[str, Any]) -> dict[str, Any]:
     match = Matcher(model)
     norm = absolute = 0.0
     for rows, cols, values in matched_entries(match, source, reading):
@@ -206,14 +206,14 @@ def _norm(errors: np.ndarray) -> float:
     return largest * float(np.linalg.norm(errors / largest)) if largest else 0.0
 
 
-def _training_span(model: Model) -> float | None:
+def _training_span(model: Result) -> float | None:
     low, high = model.data.get("min"), model.data.get("max")
     if model.is_complex or low is None or high is None:
         return None
     return float(high - low)
 
 
-def to_dense(model: Model) -> np.ndarray:
+def to_dense(model: Result) -> np.ndarray:
     (m, n), dtype = model.shape, np.dtype(complex if model.is_complex else float)
     # The default budget is half of the memory there is.
     if m * n * dtype.itemsize > 2 * memory_budget(None):

@@ -1,10 +1,8 @@
 """Adding rows to a model without a refit."""
 
-from __future__ import annotations
-
 import logging
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,19 +10,17 @@ import pyarrow as pa
 from bigrank.errors import InputError, warn
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import as_store
+from bigrank.model import Result
 from bigrank.model.lists import ColumnLists, offsets_of
-from bigrank.model.predicting import informed, such_as
-from bigrank.model.solving import Entries, Solved, solve_rows
+from bigrank.model.posterior import Posterior
+from bigrank.serve.predicting import informed, such_as
+from bigrank.serve.solving import Entries, Solved, solve_rows
 from bigrank.store import ROWS, Ids, Store
-
-if TYPE_CHECKING:
-    from bigrank.model.model import Model
-    from bigrank.model.posterior import Posterior
 
 
 def fold_in(
-    model: Model, source: Any, again: bool, memory: str | int | None, reading: dict[str, Any]
-) -> Model:
+    model: Result, source: Any, again: bool, memory: str | int | None, reading: dict[str, Any]
+) -> Result:
     is_array = _is_matrix(source, reading)
     if is_array:
         source = _as_rows(model, source)
@@ -67,7 +63,7 @@ def _is_matrix(source: Any, reading: dict[str, Any]) -> bool:
     return hasattr(source, "tocoo")
 
 
-def _as_rows(model: Model, array: Any) -> Any:
+def _as_rows(model: Result, array: Any) -> Any:
     """An array has no ids: its columns are the model's, and its rows follow the model's."""
     array = array.reshape(1, -1) if array.ndim == 1 else array
     if model.row_ids.kind != "positions":
@@ -140,13 +136,13 @@ def _placed(old: np.ndarray, total: int, rows: np.ndarray, new: np.ndarray) -> n
 
 
 def _with_rows(
-    model: Model,
+    model: Result,
     row_ids: Ids,
     rows: np.ndarray,
     counts: np.ndarray,
     solved: Solved,
     folded: ColumnLists,
-) -> Model:
+) -> Result:
     total = len(row_ids)
     solved.factors[counts == 0] = solved.bias[counts == 0] = 0
     factors = _placed(model.U * model.s.astype(float), total, rows, solved.factors)
@@ -161,17 +157,17 @@ def _with_rows(
         row_bias=_placed(model.row_bias, total, rows, solved.bias),
         row_ids=row_ids,
         row_counts=None if old_counts is None else _placed(old_counts, total, rows, counts),
-        posterior=_with_beliefs(model.posterior, total, rows, solved),
+        posterior=_with_posterior(model.posterior, total, rows, solved),
         folded=folded,
     )
 
 
-def _with_beliefs(
+def _with_posterior(
     posterior: Posterior | None, total: int, rows: np.ndarray, solved: Solved
 ) -> Posterior | None:
-    if posterior is None or solved.beliefs is None:
+    if posterior is None or solved.posterior is None:
         return None
-    old, (mean, variance) = posterior.rows, solved.beliefs
+    old, (mean, variance) = posterior.rows, solved.posterior
     mean = _placed(old.mean, total, rows, mean)
     variance = _placed(old.variance, total, rows, variance)
     return replace(posterior, rows=replace(old, mean=mean, variance=variance))

@@ -1,9 +1,7 @@
 """Predictions for a file of pairs, as Arrow tables."""
 
-from __future__ import annotations
-
 from collections.abc import Generator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,10 +9,8 @@ import pyarrow as pa
 from bigrank.ingest import ReadOptions, read
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import is_store
-from bigrank.model.predicting import Matcher, check_has_std, std_at, tell_read, values_at
-
-if TYPE_CHECKING:
-    from bigrank.model.model import Model
+from bigrank.model import Result
+from bigrank.serve.predicting import Matcher, check_has_std, std_at, tell_read, values_at
 
 Tables = Generator[pa.Table, None, None]
 
@@ -25,7 +21,7 @@ def table_of(**columns: np.ndarray | pa.Array) -> pa.Table:
     return pa.Table.from_arrays(arrays, list(columns))
 
 
-def predictions(model: Model, source: Any, std: bool, reading: dict[str, Any]) -> Tables:
+def predictions(model: Result, source: Any, std: bool, reading: dict[str, Any]) -> Tables:
     """One line for each pair in `source`, in order. Ids may turn to text in a later part."""
     if std:
         check_has_std(model)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,8 @@ from bigrank.budget import spare
 from bigrank.engine import Engine, current_client
 from bigrank.errors import InputError, whole
 from bigrank.kernels.ranking import Columns, best_columns
+from bigrank.model import Result
 from bigrank.model.lists import offsets_of
-
-if TYPE_CHECKING:
-    from bigrank.model.model import Model
 
 # Entries that a column needs before its own scores are believed.
 _SUPPORT = 5
@@ -24,7 +22,7 @@ _SUPPORT = 5
 _WAVE_BYTES, _TASK_SCORES, _TASK_ROWS = 2**25, 2**24, 128
 
 
-def thin_columns(model: Model, min_count: int | None) -> np.ndarray:
+def thin_columns(model: Result, min_count: int | None) -> np.ndarray:
     """Which columns have too few entries to be put forward."""
     counts = model.col_counts
     if min_count is not None:

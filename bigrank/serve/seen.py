@@ -1,18 +1,14 @@
 """The columns that each row has observed."""
 
-from __future__ import annotations
-
 import logging
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bigrank.errors import InputError, warn
+from bigrank.model import Result
 from bigrank.model.lists import offsets_of, spread
 from bigrank.store import ROWS, Store
-
-if TYPE_CHECKING:
-    from bigrank.model.model import Model
 
 
 def read_rows(store: Store, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -29,7 +25,7 @@ def read_rows(store: Store, starts: np.ndarray, lengths: np.ndarray) -> np.ndarr
     return cols
 
 
-def _match_columns(model: Model, store: Store) -> np.ndarray:
+def _match_columns(model: Result, store: Store) -> np.ndarray:
     """The model's position for each column of a store with other content, if it is related."""
     lines = store.row_ids.lookup(model.row_ids)
     cols = model.col_ids.lookup(store.col_ids)
@@ -52,7 +48,7 @@ class Seen:
     """The observed columns of some of a model's rows, from a store and from folding in."""
 
     def __init__(
-        self, model: Model, rows: np.ndarray, store: Store | None, labels: Any = None
+        self, model: Result, rows: np.ndarray, store: Store | None, labels: Any = None
     ) -> None:
         """`rows` are positions in the model, -1 if unknown, and `labels` their ids."""
         self._rows, self._store, self._folded = rows, store, model.folded

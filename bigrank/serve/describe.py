@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from bigrank.model.model import Model
+from bigrank.model import Result
 
 
-def model_info(model: Model) -> dict[str, Any]:
+def model_info(model: Result) -> dict[str, Any]:
     """What `bigrank info --json` prints. The data's figures are those of the fitted store."""
     return {
         "kind": "model",
@@ -25,7 +25,7 @@ def model_info(model: Model) -> dict[str, Any]:
     }
 
 
-def describe_model(model: Model) -> list[str]:
+def describe_model(model: Result) -> list[str]:
     """What was fitted, how well, and why the fit stopped."""
     (m, n), steps = model.shape, model.iterations
     exact = ", exact" if model.settings.get("exact") else ""
@@ -47,9 +47,9 @@ def describe_model(model: Model) -> list[str]:
     return lines
 
 
-def describe_entries(model: Model) -> list[str]:
+def describe_entries(model: Result) -> list[str]:
     """What the model was fitted on; nothing for a model recovered from measurements."""
-    from bigrank.model.training import fitted_on
+    from bigrank.serve.training import fitted_on
 
     data, place = model.data, fitted_on(model)
     if "entries" not in data:

@@ -1,26 +1,22 @@
 """Finding the entries that a model was fitted on."""
 
-from __future__ import annotations
-
 import glob
 import logging
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bigrank.errors import BigrankWarning, InputError
 from bigrank.ingest.sources import as_store, is_store
 from bigrank.io import kind_of
+from bigrank.model import Result
 from bigrank.store import Store
-
-if TYPE_CHECKING:
-    from bigrank.model.model import Model
 
 
 def training_store(
-    model: Model, given: Any, reading: dict[str, Any], memory: str | int | None
+    model: Result, given: Any, reading: dict[str, Any], memory: str | int | None
 ) -> Store | None:
     """The entries that the caller names; else those of the fit, if unchanged; else None."""
     if given is not None:
@@ -34,7 +30,7 @@ def training_store(
     return None
 
 
-def _candidates(model: Model, memory: str | int | None) -> Iterator[Store]:
+def _candidates(model: Result, memory: str | int | None) -> Iterator[Store]:
     """The store or the files of the fit: where they were, and then beside the model."""
     if model.store is not None:
         with suppress(InputError):
@@ -63,7 +59,7 @@ def _read_again(
         return []
 
 
-def _places(model: Model, paths: list[str]) -> Iterator[list[str]]:
+def _places(model: Result, paths: list[str]) -> Iterator[list[str]]:
     yield paths
     if model.path:
         folder = os.path.dirname(model.path.rstrip("/"))
@@ -73,7 +69,7 @@ def _places(model: Model, paths: list[str]) -> Iterator[list[str]]:
             yield moved
 
 
-def _may_open(model: Model, path: str) -> bool:
+def _may_open(model: Result, path: str) -> bool:
     """A model file, which anyone may have written, cannot send bigrank to another server."""
     if "://" not in path or path.startswith("memory://"):
         return "::" not in path
@@ -92,13 +88,13 @@ def _list(sources: list[str]) -> str:
     return sources[0] + (f" and {len(sources) - 1:,} more" if len(sources) > 1 else "")
 
 
-def fitted_on(model: Model) -> str | None:
+def fitted_on(model: Result) -> str | None:
     """Where the entries were at the time of the fit, if they were in a store or in files."""
     sources = (model.data.get("origin") or {}).get("sources")
     return _list(sources) if sources else model.data.get("path")
 
 
-def missing_text(model: Model) -> str:
+def missing_text(model: Result) -> str:
     """Says that `training_store` found nothing, and how to point to the entries."""
     place = fitted_on(model)
     if place is None:

@@ -1,18 +1,14 @@
 """New rows from their entries, with a model's columns fixed."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bigrank.model.predicting import gather, informed, pieces
-
-if TYPE_CHECKING:
-    from bigrank.model.model import Model
-    from bigrank.model.posterior import Posterior
+from bigrank.model import Result
+from bigrank.model.posterior import Posterior
+from bigrank.serve.predicting import gather, informed, pieces
 
 # Numbers in one batch of rows' features.
 _BATCH = 2**19
@@ -48,10 +44,10 @@ class Solved(NamedTuple):
 
     factors: np.ndarray
     bias: np.ndarray
-    beliefs: tuple[np.ndarray, np.ndarray] | None = None
+    posterior: tuple[np.ndarray, np.ndarray] | None = None
 
 
-def solve_rows(model: Model, entries: Entries) -> Solved:
+def solve_rows(model: Result, entries: Entries) -> Solved:
     """Only a model with a posterior takes entries in column -1, which is any unknown one."""
     if model.posterior is not None:
         return _bayes(model, model.posterior, entries)
@@ -83,8 +79,8 @@ def _posterior(
     return means, variances
 
 
-def _bayes(model: Model, posterior: Posterior, entries: Entries) -> Solved:
-    """Regression under the fit's prior, in which what is unsure about a column counts as noise.
+def _bayes(model: Result, posterior: Posterior, entries: Entries) -> Solved:
+    """Regression under the fit's prior, in which a column's posterior variance counts as noise.
 
     The fit's own row update shrinks by the columns' variances instead. That suits columns that
     then adapt to the row; with fixed columns it shrinks too much, and predicts worse.
@@ -92,13 +88,13 @@ def _bayes(model: Model, posterior: Posterior, entries: Entries) -> Solved:
     prior, n = posterior.rows, model.shape[1]
     # The last of these n + 1 columns stands for every unknown one.
     cols = np.append(informed(np.arange(n), model.col_counts), -1)
-    features, unsure = posterior.cols.at(cols)
+    features, col_variance = posterior.cols.at(cols)
     entries = replace(entries, cols=np.where(entries.cols < 0, n, entries.cols))
     targets = (entries.values.astype(float) - posterior.offset) / (posterior.scale or 1)
     targets -= features[entries.cols, -1]
     features[:, -1] = 1
     squares = np.append((prior.prior_mean**2 + prior.prior_variance)[:-1], 1)
-    noise = np.sqrt(np.maximum(posterior.noise + unsure @ squares, _LEAST_NOISE))
+    noise = np.sqrt(np.maximum(posterior.noise + col_variance @ squares, _LEAST_NOISE))
     means, variances = _posterior(
         entries,
         targets / noise[entries.cols],
@@ -113,7 +109,7 @@ def _bayes(model: Model, posterior: Posterior, entries: Entries) -> Solved:
     return Solved(factors, moved @ features[n], (means, variances))
 
 
-def _least_squares(model: Model, entries: Entries, targets: np.ndarray) -> Solved:
+def _least_squares(model: Result, entries: Entries, targets: np.ndarray) -> Solved:
     """The exact fit; where too few entries leave a choice, the smallest row of U."""
     features = model.V.conj() * model.s.astype(float)
     rows_of_u = np.zeros((len(entries), model.rank), np.result_type(features, targets))
@@ -124,7 +120,7 @@ def _least_squares(model: Model, entries: Entries, targets: np.ndarray) -> Solve
     return Solved(rows_of_u * model.s, np.zeros(len(entries)))
 
 
-def _ridge(model: Model, entries: Entries, targets: np.ndarray) -> Solved:
+def _ridge(model: Result, entries: Entries, targets: np.ndarray) -> Solved:
     """A Gaussian prior like the fitted rows, and noise like the fit's error."""
     assert model.row_counts is not None
     error = model.details.get("holdout_rmse") or model.details.get("train_rmse")

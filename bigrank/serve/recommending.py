@@ -1,9 +1,7 @@
 """The best columns for a row, and the nearest columns to a column."""
 
-from __future__ import annotations
-
 import logging
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,15 +10,13 @@ from bigrank.errors import InputError, warn, whole
 from bigrank.ingest.arrow import from_numpy, from_text
 from bigrank.ingest.ids import as_integers
 from bigrank.ingest.sources import check_reading
-from bigrank.model.predicting import as_ids, gather, informed, pieces, such_as
-from bigrank.model.ranking import Search, thin_columns
-from bigrank.model.seen import Seen
-from bigrank.model.streaming import Tables, table_of
-from bigrank.model.training import missing_text, training_store
-
-if TYPE_CHECKING:
-    from bigrank.model.model import Model
-    from bigrank.store import Ids
+from bigrank.model import Result
+from bigrank.serve.predicting import as_ids, gather, informed, pieces, such_as
+from bigrank.serve.ranking import Search, thin_columns
+from bigrank.serve.seen import Seen
+from bigrank.serve.streaming import Tables, table_of
+from bigrank.serve.training import missing_text, training_store
+from bigrank.store import Ids
 
 
 def joined(parts: Tables) -> pa.Table:
@@ -29,7 +25,7 @@ def joined(parts: Tables) -> pa.Table:
 
 
 def recommendations(
-    model: Model,
+    model: Result,
     rows: Any,
     top: int,
     *,
@@ -63,7 +59,7 @@ def recommendations(
 
 
 def _recommend(
-    model: Model,
+    model: Result,
     labels: pa.Array,
     rows: np.ndarray,
     thin: np.ndarray,
@@ -94,7 +90,7 @@ def _recommend(
         yield table(*best)
 
 
-def _average_row(model: Model) -> np.ndarray:
+def _average_row(model: Result) -> np.ndarray:
     rows = informed(np.arange(model.shape[0]), model.row_counts)
     rows, total = rows[rows >= 0], np.zeros(model.rank)
     for piece in pieces(len(rows), model.rank):
@@ -102,7 +98,7 @@ def _average_row(model: Model) -> np.ndarray:
     return total / max(len(rows), 1)
 
 
-def _need_store(model: Model, rows: np.ndarray) -> bool:
+def _need_store(model: Result, rows: np.ndarray) -> bool:
     """Whether some of these rows have entries that only the store of the fit knows."""
     if model.folded is not None:
         rows = rows[model.folded.runs(rows)[1] == 0]
@@ -136,7 +132,7 @@ def _requested(ids: Ids, asked: Any) -> tuple[pa.Array, np.ndarray]:
 
 
 def neighbors(
-    model: Model,
+    model: Result,
     cols: Any,
     top: int,
     *,
@@ -179,7 +175,7 @@ def neighbors(
         yield table(*best)
 
 
-def _directions(model: Model) -> np.ndarray:
+def _directions(model: Result) -> np.ndarray:
     """Real unit vectors whose products are the cosines between columns of the low-rank part."""
     cols = informed(np.arange(model.shape[1]), model.col_counts)
     vectors = gather(model.V, cols) * (model.s / (np.max(model.s, initial=0) or 1))
