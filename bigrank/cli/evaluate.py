@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from bigrank.cli.console import json_option, show
+from bigrank.cli.console import json_option, memory_option, show
 from bigrank.cli.reading import reading_options
 
 
@@ -12,8 +12,11 @@ from bigrank.cli.reading import reading_options
 @click.argument("model")
 @click.argument("test", nargs=-1, required=True)
 @reading_options
+@memory_option
 @json_option
-def command(model: str, test: tuple[str, ...], reading: dict[str, Any], as_json: bool) -> None:
+def command(
+    model: str, test: tuple[str, ...], reading: dict[str, Any], memory: str | None, as_json: bool
+) -> None:
     """Measure a model's error on other entries.
 
     TEST is a store, or anything that `ingest` reads. Entries with an unknown row or column
@@ -21,7 +24,9 @@ def command(model: str, test: tuple[str, ...], reading: dict[str, Any], as_json:
     """
     from bigrank.serve import load
 
-    result = load(model).evaluate(test[0] if len(test) == 1 else list(test), **reading)
+    result = load(model).evaluate(
+        test[0] if len(test) == 1 else list(test), memory=memory, **reading
+    )
     lines = [
         f"{key.upper():<5} {result[key]:.5g}"
         for key in ("rmse", "mae", "nmae")

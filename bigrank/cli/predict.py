@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from bigrank.cli.console import force_option
+from bigrank.cli.console import force_option, memory_option
 from bigrank.cli.reading import reading_options
 from bigrank.cli.tables import output_option, table_output
 
@@ -15,6 +15,7 @@ from bigrank.cli.tables import output_option, table_output
 @output_option
 @click.option("--std", is_flag=True, help="Add each prediction's standard deviation (bayes only).")
 @reading_options
+@memory_option
 @force_option
 def command(
     model: str,
@@ -22,6 +23,7 @@ def command(
     output: str | None,
     std: bool,
     reading: dict[str, Any],
+    memory: str | None,
     force: bool,
 ) -> None:
     """Predict the entries at pairs of ids.
@@ -33,4 +35,5 @@ def command(
         from bigrank.serve import load
         from bigrank.serve.streaming import predictions
 
-        write(predictions(load(model), pairs[0] if len(pairs) == 1 else list(pairs), std, reading))
+        source = pairs[0] if len(pairs) == 1 else list(pairs)
+        write(predictions(load(model), source, std, memory, reading))

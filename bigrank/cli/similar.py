@@ -40,7 +40,7 @@ def command(
     with table_output(output, force) as write:
         from bigrank.engine import connect
         from bigrank.serve import load
-        from bigrank.serve.recommending import neighbors
+        from bigrank.serve.similarity import neighbors
 
         fitted, asked = load(model), named_ids(col, cols, reading, axis=1)
         with connect(**cluster, memory=options["memory"]) as client:

@@ -66,8 +66,8 @@ def _predicted(model: Model, rows: np.ndarray, first: int | None) -> np.ndarray:
         entries = Entries(offsets_of(seen.sum(axis=1)), np.nonzero(seen)[1], rows[seen])
         factors, bias, _ = solve_rows(model, entries)
     else:
-        at = slice(first, first + len(rows))
-        factors, bias = model.U[at] * model.s, model.row_bias[at]
+        at = first, first + len(rows)
+        factors, bias = model.rows.factors.slice(*at) * model.s, model.rows.bias.slice(*at)
     return factors @ model.V.T + (bias[:, None] + model.mean) + model.col_bias
 
 

@@ -6,7 +6,8 @@ fill values, and hands each read to an event loop.
 
 import json
 import math
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import google_crc32c
@@ -14,7 +15,8 @@ import numpy as np
 from numcodecs import blosc
 
 from bigrank.errors import InputError
-from bigrank.io.places import METADATA, Place
+from bigrank.io.handles import OpenFiles, keep_open
+from bigrank.io.places import METADATA, Local, Place
 
 # As `zarr` does: Blosc's own threads share one global state, and reorder the bytes they write.
 blosc.use_threads = False
@@ -33,41 +35,93 @@ def damaged(file: Place, problem: str) -> InputError:
 
 
 class Array:
-    """An array on disk, held to its record."""
+    """An array on disk, held to its record.
 
-    def __init__(self, folder: Place, record: Record) -> None:
-        self._folder, self._record = folder, record
+    `owner` is any object that keeps `folder` in being, such as the holder of a scratch folder.
+    It lives as long as the array does, and is left out of a pickle.
+    """
+
+    def __init__(self, folder: Place, record: Record, owner: Any = None) -> None:
+        self.folder, self.record, self.owner = folder, record, owner
         self.shape = tuple(record["shape"])
         self.dtype = np.dtype(record["dtype"]).newbyteorder("<")
+        self.nbytes = math.prod(self.shape) * self.dtype.itemsize
         self._length = self.shape[0] if self.shape else 1
+        self._numbers = range(len(record["crc32c"]) // 8)
         self._checked = False
+        self._open: OpenFiles | None = None
         if self.dtype.kind not in _NUMBERS:
             raise damaged(folder, "is not an array of numbers")
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Array, (self.folder, self.record)
+
     def read(self) -> np.ndarray:
         """The whole array."""
-        whole = np.empty((self._length, *self.shape[1:]), self.dtype)
-        step = self._record["chunk"]
-        for number, chunk in enumerate(self.chunks()):
-            whole[number * step : (number + 1) * step] = chunk
-        return whole.reshape(self.shape)
+        return self.slice(0, self._length).reshape(self.shape)
+
+    def slice(
+        self, start: int, stop: int, chunk: Callable[[int], np.ndarray] | None = None
+    ) -> np.ndarray:
+        """A new array of the lines `start:stop`, from only the chunks that hold them.
+
+        `chunk` stands in for the method of that name, so that a caller can cache or check them.
+        """
+        span, step = range(self._length)[start:stop], self.record["chunk"]
+        lines = np.empty((len(span), *self.shape[1:]), self.dtype)
+        if lines.size:
+            for number in range(span[0] // step, span[-1] // step + 1):
+                first = max(span.start, number * step)
+                part = (chunk or self.chunk)(number)[
+                    first - number * step : span.stop - number * step
+                ]
+                lines[first - span.start :][: len(part)] = part
+        return lines
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """So that a group can be written from arrays on disk, with one in memory at a time."""
         return self.read()
 
     def chunks(self) -> Iterator[np.ndarray]:
-        return map(self.chunk, range(len(self._record["crc32c"]) // 8))
+        return map(self.chunk, self._numbers)
 
     def chunk(self, number: int, spare: int = 0) -> np.ndarray:
         """A new array of one chunk, unpadded, and then `spare` zeros. Safe from many threads."""
+        return _decode(self._file(number), self._bytes(number), self.record, number, spare)
+
+    def keep_open(self) -> None:
+        """Stay readable if the folder is moved or deleted, where it is local and has few chunks."""
+        self._check_metadata()
+        if isinstance(self.folder, Local):
+            self._open = keep_open([self._file(number).path for number in self._numbers])
+
+    def lies_at(self, folder: Place) -> bool:
+        """Whether `folder` is this array's own, and still holds it."""
+        name = os.path.realpath if isinstance(folder, Local) else str
+        same = name(folder.path) == name(self.folder.path)
+        return same and read_json(folder / METADATA) == _metadata(self.record)
+
+    def copy(self, folder: Place, check: Callable[[np.ndarray], None]) -> Record:
+        """Write the same chunks at `folder`, one at a time, each after `check` has seen it."""
+        for number in self._numbers:
+            data = self._bytes(number)
+            check(_decode(self._file(number), data, self.record, number))
+            assert data is not None
+            (folder / _key(number, len(self.shape))).write(data)
+        (folder / METADATA).write(json.dumps(_metadata(self.record)).encode())
+        return self.record
+
+    def _file(self, number: int) -> Place:
+        return self.folder / _key(number, len(self.shape))
+
+    def _bytes(self, number: int) -> bytes | None:
         if not self._checked:
             self._check_metadata()
-        return _read_chunk(self._folder, self._record, number, spare)
+        return self._file(number).read() if self._open is None else self._open.read(number)
 
     def _check_metadata(self) -> None:
-        file = self._folder / METADATA
-        if read_json(file) != _metadata(self._record):
+        file = self.folder / METADATA
+        if read_json(file) != _metadata(self.record):
             raise damaged(file, "is missing or altered")
         self._checked = True
 
@@ -165,9 +219,14 @@ def read_json(file: Place) -> Any:
 
 
 def _read_chunk(folder: Place, record: Record, number: int, spare: int = 0) -> np.ndarray:
+    file = folder / _key(number, len(record["shape"]))
+    return _decode(file, file.read(), record, number, spare)
+
+
+def _decode(
+    file: Place, data: bytes | None, record: Record, number: int, spare: int = 0
+) -> np.ndarray:
     shape, step = record["shape"], record["chunk"]
-    file = folder / _key(number, len(shape))
-    data = file.read()
     if data is None:
         raise damaged(file, "is missing")
     packed = np.frombuffer(data, np.uint8)[:-4]

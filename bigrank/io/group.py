@@ -36,12 +36,21 @@ class Group:
                 f"reads up to version {newest}; upgrade to a newer bigrank"
             )
         attributes = metadata["attributes"]
-        if header.pop("checksum", None) != digest(attributes) or metadata != _node(attributes):
+        self._checksum = header.pop("checksum", None)
+        if self._checksum != digest(attributes) or metadata != _node(attributes):
             raise damaged(self._folder / METADATA, "fails its checksum")
         self.attrs = {key: value for key, value in attributes.items() if key != "bigrank"}
         self.arrays = {
             name: Array(self._folder / name, record) for name, record in header["arrays"].items()
         }
+
+    def is_current(self) -> bool:
+        """Whether the folder still holds the group that was opened."""
+        try:
+            header = _header(read_json(self._folder / METADATA))
+        except InputError:
+            return False
+        return header is not None and header.get("checksum") == self._checksum
 
     def read(self, prefix: str = "") -> dict[str, np.ndarray]:
         """The arrays whose names start with `prefix`."""

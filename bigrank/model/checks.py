@@ -8,13 +8,18 @@ import numpy as np
 from bigrank.errors import BigrankError
 
 
-def check_array(name: str, array: Any, shape: tuple[int, ...], kinds: str = "fc") -> None:
-    """Refuse a wrong shape or type, NaN and infinity. Makes no copy of `array`."""
-    array = np.asarray(array)
+def check_shape(name: str, array: Any, shape: tuple[int, ...], kinds: str) -> None:
+    """Refuse a wrong shape or type. Reads no values."""
     if array.shape != shape or array.dtype.kind not in kinds:
         raise BigrankError(
             f"the model's {name} is {array.dtype} of shape {array.shape}; expected shape {shape}"
         )
+
+
+def check_array(name: str, array: Any, shape: tuple[int, ...], kinds: str = "fc") -> None:
+    """Refuse a wrong shape or type, NaN and infinity. Makes no copy of `array`."""
+    array = np.asarray(array)
+    check_shape(name, array, shape, kinds)
     parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
     # NaN and infinity both reach the minimum or the maximum.
     if array.size and not all(np.isfinite([part.min(), part.max()]).all() for part in parts):

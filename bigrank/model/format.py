@@ -4,19 +4,22 @@ import os
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
 from bigrank.errors import BigrankError, InputError
-from bigrank.io import kind_of, read_group, write_group
+from bigrank.io.group import Group, kind_of, seal
+from bigrank.io.places import place
+from bigrank.model.lines import Lines
 from bigrank.model.lists import ColumnLists
 from bigrank.model.posterior import Posterior, SidePosterior
-from bigrank.model.result import Result
+from bigrank.model.result import SIDES, Result
 from bigrank.store import Ids
 
 VERSION = 1
 
 _ARRAYS = ("U", "s", "V", "row_bias", "col_bias")
 _COUNTS = ("row_counts", "col_counts")
+# The arrays with a line for each row or column, which stay on disk if they are larger than this.
+_LINES = {*SIDES["rows"], *SIDES["cols"], "row_mean", "row_variance", "col_mean", "col_variance"}
+_EAGER_BYTES = 16 * 10**6
 _ATTRS = {
     "method": str,
     "status": str,
@@ -30,7 +33,11 @@ _SCALARS = ("offset", "scale", "noise")
 
 
 def write_model(result: Result, path: str) -> None:
-    """Write `result` in the staging folder of an `Output` that the caller holds."""
+    """Write `result` in the staging folder of an `Output` that the caller holds.
+
+    An array on disk is copied a chunk at a time. One that already lies at `path`/its name is only
+    entered in the manifest; read the model again once the folder has been published.
+    """
     result.check()
     attrs = {name: getattr(result, name) for name in _ATTRS}
     attrs |= {"shape": list(result.shape), "rank": result.rank, "status": result.status.value}
@@ -38,31 +45,37 @@ def write_model(result: Result, path: str) -> None:
     attrs["clip"] = result.clip and list(result.clip)
     attrs["posterior"] = None
     attrs["folded"] = result.folded is not None
-    arrays = {name: getattr(result, name) for name in _ARRAYS + _COUNTS}
+    arrays: dict[str, Any] = {"s": result.s}
+    for side, names in SIDES.items():
+        arrays |= {name: getattr(getattr(result, side), own) for name, own in names.items()}
     arrays |= result.row_ids.to_arrays("row_ids") | result.col_ids.to_arrays("col_ids")
     if (posterior := result.posterior) is not None:
         attrs["posterior"] = {name: float(getattr(posterior, name)) for name in _SCALARS}
         arrays |= _flatten(posterior.rows, "row") | _flatten(posterior.cols, "col")
     if result.folded is not None:
         arrays |= _flatten(result.folded, "folded")
-    present = {name: array for name, array in arrays.items() if array is not None}
-    write_group(path, "model", VERSION, attrs, present)
+    folder = place(path)
+    present = {name: Lines.of(array) for name, array in arrays.items() if array is not None}
+    records = {name: lines.write(folder / name) for name, lines in present.items()}
+    seal(folder, "model", VERSION, attrs, records)
 
 
-def _flatten(part: SidePosterior | ColumnLists, prefix: str) -> dict[str, np.ndarray]:
-    return {f"{prefix}_{field.name}": getattr(part, field.name) for field in fields(part)}
+def _flatten(part: SidePosterior | ColumnLists, prefix: str) -> dict[str, Any]:
+    """The part's arrays by their names in the format, with none of them read."""
+    return {f"{prefix}_{name.removesuffix('_lines')}": array for name, array in vars(part).items()}
 
 
-def _assemble(kind: Any, prefix: str, arrays: dict[str, np.ndarray]) -> Any:
+def _assemble(kind: Any, prefix: str, arrays: dict[str, Any]) -> Any:
     return kind(*(arrays[f"{prefix}_{field.name}"] for field in fields(kind)))
 
 
 def read_model(path: str | os.PathLike[str]) -> Result:
-    """Read a saved model. It needs nothing but its own folder to predict."""
+    """Read a saved model. Its large arrays stay on disk, and are checked as they are read."""
     path = os.fspath(path)
     if kind_of(path) == "store":
         raise InputError(f"{path} is a store, not a model; `bigrank fit` makes a model from it")
-    attrs, arrays = read_group(path, "model", VERSION)
+    group = Group(path, "model", VERSION)
+    attrs, arrays = group.attrs, {name: _open(group, name) for name in group.arrays}
     try:
         return _decode(attrs, arrays, path if "://" in path else os.path.abspath(path))
     except KeyError as error:
@@ -71,7 +84,15 @@ def read_model(path: str | os.PathLike[str]) -> Result:
         raise InputError(f"the model {path} is damaged: {error}") from error
 
 
-def _decode(attrs: dict[str, Any], arrays: dict[str, np.ndarray], path: str) -> Result:
+def _open(group: Group, name: str) -> Any:
+    array = group.arrays[name]
+    if name not in _LINES or array.nbytes <= _EAGER_BYTES:
+        return array.read()
+    array.keep_open()
+    return Lines(array, group)
+
+
+def _decode(attrs: dict[str, Any], arrays: dict[str, Any], path: str) -> Result:
     for name, kind in _ATTRS.items():
         if not isinstance(attrs[name], kind):
             raise TypeError(f"its {name} is not of type {kind.__name__}")

@@ -5,30 +5,41 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigrank.model.checks import check_array, check_not_negative
+from bigrank.model.lines import Lines, LinesField
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SidePosterior:
     """Independent Gaussians over one side's k factors and, in the last coordinate, its bias.
 
     `mean` and `variance` are lines x (k + 1); `prior_mean` and `prior_variance` are (k + 1).
+    The first two may be given on disk: `mean_lines` and `variance_lines` then read parts of
+    them, and the attributes themselves read them whole.
     """
 
-    mean: np.ndarray
-    variance: np.ndarray
-    prior_mean: np.ndarray
-    prior_variance: np.ndarray
+    mean: LinesField = LinesField()  # noqa: RUF009
+    variance: LinesField = LinesField()  # noqa: RUF009
+    prior_mean: LinesField = LinesField()  # noqa: RUF009
+    prior_variance: LinesField = LinesField()  # noqa: RUF009
+
+    @property
+    def mean_lines(self) -> Lines:
+        return vars(self)["mean_lines"]
+
+    @property
+    def variance_lines(self) -> Lines:
+        return vars(self)["variance_lines"]
 
     def check(self, name: str, lines: int, width: int) -> None:
-        check_array(f"{name} mean", self.mean, (lines, width), "f")
+        self.mean_lines.check(f"{name} mean", (lines, width), "f")
         check_array(f"{name} prior mean", self.prior_mean, (width,), "f")
-        check_not_negative(f"{name} variance", self.variance, (lines, width))
+        self.variance_lines.check(f"{name} variance", (lines, width), "f", signed=False)
         check_not_negative(f"{name} prior variance", self.prior_variance, (width,))
 
     def at(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances of these lines, in double precision. Position -1 is the prior."""
-        mean = self.mean[positions].astype(np.float64, copy=False)
-        variance = self.variance[positions].astype(np.float64, copy=False)
+        mean = self.mean_lines.take(positions).astype(np.float64, copy=False)
+        variance = self.variance_lines.take(positions).astype(np.float64, copy=False)
         mean[positions < 0] = self.prior_mean
         variance[positions < 0] = self.prior_variance
         return mean, variance

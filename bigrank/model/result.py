@@ -1,36 +1,55 @@
 """The parts of a fitted model."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from bigrank.errors import BigrankError
-from bigrank.model.checks import as_json, check_array, check_not_negative
+from bigrank.model.checks import as_json, check_array
+from bigrank.model.lines import Lines, Source
 from bigrank.model.lists import ColumnLists
 from bigrank.model.posterior import Posterior
 from bigrank.model.status import Status
 from bigrank.store import Ids, Store
 
 
+@dataclass(init=False, eq=False)
+class SideFactors:
+    """What a model has for each of its rows, or each of its columns: U or V, biases and counts."""
+
+    factors: Lines
+    bias: Lines
+    counts: Lines | None
+
+    def __init__(self, factors: Source, bias: Source, counts: Source | None = None) -> None:
+        self.factors, self.bias = Lines.of(factors), Lines.of(bias)
+        self.counts = None if counts is None else Lines.of(counts)
+
+    def check(self, name: str, factor: str, lines: int, rank: int) -> None:
+        self.factors.check(factor, (lines, rank), "fc")
+        self.bias.check(f"{name} bias", (lines,), "fc")
+        if self.counts is not None:
+            self.counts.check("count of entries", (lines,), "iu", signed=False)
+
+
+# The names, in the constructor and in the format, of each side's arrays.
+SIDES = {
+    "rows": {"U": "factors", "row_bias": "bias", "row_counts": "counts"},
+    "cols": {"V": "factors", "col_bias": "bias", "col_counts": "counts"},
+}
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
-class Result:
-    """A fitted m x n matrix: mean + row_bias[i] + col_bias[j] + (U @ diag(s) @ V^H)[i, j].
+class _Fields:
+    """`U` and its like are not fields, so that `dataclasses.replace` does not read them."""
 
-    `U` (m x r) and `V` (n x r) are orthonormal, and everything is in the data's units.
-    Predictions are held within `clip`.
-    """
-
-    U: np.ndarray
+    rows: SideFactors
+    cols: SideFactors
     s: np.ndarray
-    V: np.ndarray
     mean: float | complex
-    row_bias: np.ndarray
-    col_bias: np.ndarray
     row_ids: Ids
     col_ids: Ids
-    row_counts: np.ndarray | None = None
-    col_counts: np.ndarray | None = None
     clip: tuple[float, float] | None = None
     data: dict[str, Any] = field(default_factory=dict)
     method: str
@@ -46,7 +65,22 @@ class Result:
     store: Store | None = None
     path: str | None = None
 
-    def __post_init__(self) -> None:
+
+class Result(_Fields):
+    """A fitted m x n matrix: mean + row_bias[i] + col_bias[j] + (U @ diag(s) @ V^H)[i, j].
+
+    `U` (m x r) and `V` (n x r) are orthonormal, and everything is in the data's units.
+    Predictions are held within `clip`.
+
+    The constructor takes `U`, `V`, `row_bias`, `col_bias`, `row_counts` and `col_counts` in memory
+    or on disk. Those attributes read their array whole; `rows` and `cols` read parts of them.
+    """
+
+    def __init__(self, **parts: Any) -> None:
+        for side, names in SIDES.items():
+            given = {own: parts.pop(name) for name, own in names.items() if name in parts}
+            parts[side] = replace(parts[side], **given) if side in parts else SideFactors(**given)
+        super().__init__(**parts)
         self.mean = complex(self.mean) if np.iscomplexobj(self.mean) else float(self.mean.real)
         self.status, self.iterations = Status(self.status), int(self.iterations)
         if self.clip is not None:
@@ -59,15 +93,10 @@ class Result:
     def check(self) -> None:
         """Refuse parts that do not fit each other, or that hold NaN or infinity."""
         (m, n), rank = self.shape, np.size(self.s)
-        check_array("U", self.U, (m, rank))
         check_array("s", self.s, (rank,), "f")
-        check_array("V", self.V, (n, rank))
         check_array("mean", self.mean, ())
-        check_array("row bias", self.row_bias, (m,))
-        check_array("column bias", self.col_bias, (n,))
-        for counts, lines in ((self.row_counts, m), (self.col_counts, n)):
-            if counts is not None:
-                check_not_negative("count of entries", counts, (lines,), "iu")
+        self.rows.check("row", "U", m, rank)
+        self.cols.check("column", "V", n, rank)
         if self.clip is not None:
             check_array("range", self.clip, (2,))
             if self.clip[0] > self.clip[1] or self.is_complex:
@@ -86,7 +115,32 @@ class Result:
 
     @property
     def is_complex(self) -> bool:
-        return any(map(np.iscomplexobj, (self.U, self.V, self.mean, self.row_bias, self.col_bias)))
+        parts = (self.rows.factors, self.cols.factors, self.rows.bias, self.cols.bias)
+        return isinstance(self.mean, complex) or any(part.dtype.kind == "c" for part in parts)
+
+    @property
+    def U(self) -> np.ndarray:
+        return self.rows.factors.whole()
+
+    @property
+    def V(self) -> np.ndarray:
+        return self.cols.factors.whole()
+
+    @property
+    def row_bias(self) -> np.ndarray:
+        return self.rows.bias.whole()
+
+    @property
+    def col_bias(self) -> np.ndarray:
+        return self.cols.bias.whole()
+
+    @property
+    def row_counts(self) -> np.ndarray | None:
+        return None if self.rows.counts is None else self.rows.counts.whole()
+
+    @property
+    def col_counts(self) -> np.ndarray | None:
+        return None if self.cols.counts is None else self.cols.counts.whole()
 
     def __getstate__(self) -> dict[str, Any]:
         # A scratch store ends with its process; any other is found again by its path.

@@ -1,5 +1,6 @@
 """A model's errors beside the baseline's, from one pass over some entries."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,14 +49,14 @@ class Errors:
 
 def measure(model: Model, baseline: Model | None, source: Any, reading: dict[str, Any]) -> Errors:
     models = [model] if baseline is None else [model, baseline]
-    places = [_places(model, other) for other in models]
+    places = [(_places(model, other, 0), _places(model, other, 1)) for other in models]
     counts = np.zeros(_GROUPS, np.int64)
     squares, absolute = np.zeros((2, len(models), _GROUPS))
     sample, random, match = np.empty((len(models) + 1, 0)), np.random.default_rng(0), Matcher(model)
     for rows, cols, values in matched_entries(match, source, reading):
         residuals = np.array(
             [
-                values - values_at(other, row_places[rows], col_places[cols])
+                values - values_at(other, row_places(rows), col_places(cols))
                 for other, (row_places, col_places) in zip(models, places, strict=True)
             ]
         )
@@ -68,22 +69,23 @@ def measure(model: Model, baseline: Model | None, source: Any, reading: dict[str
     return Errors(counts, squares, absolute, sample[1:], match.unknown_rows, match.unknown_cols)
 
 
-def _places(model: Model, other: Model) -> tuple[np.ndarray, np.ndarray]:
-    """Where `other` has each of the model's rows and columns. Position -1 maps to -1."""
-    sides = (
-        (model.row_ids, other.row_ids, other.row_counts),
-        (model.col_ids, other.col_ids, other.col_counts),
-    )
-    rows, cols = (
-        np.append(informed(theirs.lookup(ours), counts), -1) for ours, theirs, counts in sides
-    )
-    return rows, cols
+def _places(model: Model, other: Model, axis: int) -> Callable[[np.ndarray], np.ndarray]:
+    """Gives where `other` has the model's lines at some positions. Position -1 maps to -1."""
+    ours, theirs = ((each.row_ids, each.col_ids)[axis] for each in (model, other))
+    counts = (other.rows, other.cols)[axis].counts
+    if other is model:
+        return lambda at: at
+    if other.data["fingerprint"] == model.data.get("fingerprint"):
+        # The same lines, but for the rows that were folded in.
+        return lambda at: informed(np.where(at < len(theirs), at, -1), counts)
+    places = np.append(theirs.lookup(ours), -1)
+    return lambda at: informed(places[at], counts)
 
 
 def _groups(model: Model, rows: np.ndarray) -> np.ndarray:
-    if model.row_counts is None:
+    if model.rows.counts is None:
         return np.zeros(len(rows), np.int64)
-    return np.frexp(gather(model.row_counts, rows))[1]
+    return np.frexp(gather(model.rows.counts, rows))[1]
 
 
 def _sampled(sample: np.ndarray, more: np.ndarray) -> np.ndarray:

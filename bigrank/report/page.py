@@ -10,6 +10,8 @@ from bigrank import __version__
 from bigrank.errors import require, warn
 from bigrank.ingest.sources import check_reading
 from bigrank.io import output_file
+from bigrank.model import Lines
+from bigrank.model.cache import CACHE
 from bigrank.report.measuring import Errors, measure
 from bigrank.serve import Model, load
 from bigrank.serve.training import fitted_on, missing_text, training_store
@@ -35,7 +37,7 @@ def write_report(
     check_reading(reading)
     for module in ("jinja2", "matplotlib"):
         require(module, "report", "the report")
-    with output_file(os.fspath(path), force) as file:
+    with output_file(os.fspath(path), force) as file, CACHE.within(memory):
         fitted = model if isinstance(model, Model) else load(model)
         entries = training_store(fitted, store, reading, memory)
         baseline = None if entries is None else _baseline(entries, memory)
@@ -61,7 +63,7 @@ def _render(model: Model, training: Errors | None, test: Errors | None, missing:
     from bigrank.report import figures
 
     errors = test or training
-    grouped = errors if model.row_counts is not None else None
+    grouped = errors if model.rows.counts is not None else None
     baseline_rmse = float(training.rmse[1]) if training and len(training.rmse) > 1 else None
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -97,17 +99,24 @@ def _data_facts(model: Model) -> dict[str, Any]:
     (m, n), data = model.shape, model.data
     facts: dict[str, Any] = {"Rows": m, "Columns": n, "Entries": data.get("entries")}
     facts |= {"Measurements": data.get("measurements"), "Operator": data.get("operator")}
-    if model.row_counts is not None:
-        facts["Observed"] = f"{100 * model.row_counts.sum() / (m * n):.3g}%"
+    if model.rows.counts is not None:
+        entries = sum(int(span.sum()) for span in model.rows.counts.spans())
+        facts["Observed"] = f"{100 * entries / (m * n):.3g}%"
     if data.get("min") is not None and not model.is_complex:
         facts["Values"] = f"{_number(data['min'])} to {_number(data['max'])}"
     facts |= {"Mean": data.get("mean"), "Standard deviation": data.get("std")}
-    for name, counts in (("row", model.row_counts), ("column", model.col_counts)):
+    for name, counts in (("row", model.rows.counts), ("column", model.cols.counts)):
         if counts is not None:
-            low, middle, high = (int(count) for count in np.quantile(counts, [0, 0.5, 1]))
+            low, middle, high = _range_and_median(counts)
             facts[f"Entries in a {name}"] = f"{low:,} to {high:,}, median {middle:,}"
     facts["Read from"] = fitted_on(model)
     return {name: value for name, value in facts.items() if value is not None}
+
+
+def _range_and_median(counts: Lines) -> tuple[int, int, int]:
+    values, times = counts.histogram()
+    middle = np.searchsorted(np.cumsum(times), [(len(counts) - 1) // 2, len(counts) // 2], "right")
+    return int(values[0]), int(values[middle].mean()), int(values[-1])
 
 
 def _fit_facts(model: Model) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from bigrank.errors import InputError, warn
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import as_store
-from bigrank.model import Result
+from bigrank.model import Result, SideFactors
 from bigrank.model.lists import ColumnLists, offsets_of
 from bigrank.model.posterior import Posterior
 from bigrank.serve.predicting import informed, such_as
@@ -148,15 +148,15 @@ def _with_rows(
     factors = _placed(model.U * model.s.astype(float), total, rows, solved.factors)
     # The new rows spoil the orthogonality of U; a rotation of both sides restores it.
     U, s, rotation = np.linalg.svd(factors, full_matrices=False)
+    U = U.astype(np.result_type(model.U, np.complex64) if np.iscomplexobj(U) else model.U.dtype)
     old_counts = model.row_counts
+    new_counts = None if old_counts is None else _placed(old_counts, total, rows, counts)
     return replace(
         model,
-        U=U.astype(np.result_type(model.U, np.complex64) if np.iscomplexobj(U) else model.U.dtype),
+        rows=SideFactors(U, _placed(model.row_bias, total, rows, solved.bias), new_counts),
         s=s,
-        V=model.V @ rotation.conj().T,
-        row_bias=_placed(model.row_bias, total, rows, solved.bias),
+        cols=SideFactors(model.V @ rotation.conj().T, model.cols.bias, model.cols.counts),
         row_ids=row_ids,
-        row_counts=None if old_counts is None else _placed(old_counts, total, rows, counts),
         posterior=_with_posterior(model.posterior, total, rows, solved),
         folded=folded,
     )

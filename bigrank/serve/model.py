@@ -55,13 +55,16 @@ class Model(Result):
         """
         return predicting.predict(self, rows, cols, return_std)
 
-    def evaluate(self, source: Any, **reading: Any) -> dict[str, Any]:
+    def evaluate(
+        self, source: Any, *, memory: str | int | None = None, **reading: Any
+    ) -> dict[str, Any]:
         """Measure the error on the entries of `source`: anything that `ingest` takes, or a store.
 
         Returns `rmse`, `mae`, `nmae` (MAE over the training range), `count`, and the numbers of
         entries with `unknown_rows` and `unknown_cols`. `reading` holds `ingest`'s options.
+        `memory` is the budget, which bounds how much of a large model is held at once.
         """
-        return predicting.evaluate(self, source, reading)
+        return predicting.evaluate(self, source, memory, reading)
 
     def to_dense(self) -> np.ndarray:
         """Every prediction, as an m x n array in the order of `row_ids` and `col_ids`."""
@@ -86,7 +89,8 @@ class Model(Result):
         `store` names the observed entries, as a store or as anything that `ingest` takes with
         `reading`, when the store of the fit has moved or grown.
         """
-        from bigrank.serve.recommending import joined, recommendations
+        from bigrank.serve.recommending import recommendations
+        from bigrank.serve.streaming import joined
 
         return joined(
             recommendations(
@@ -116,7 +120,8 @@ class Model(Result):
         Returns an Arrow table of `col`, `neighbor` and `similarity`, the cosine between two
         columns of the low-rank part. `min_count` acts as in `recommend`.
         """
-        from bigrank.serve.recommending import joined, neighbors
+        from bigrank.serve.similarity import neighbors
+        from bigrank.serve.streaming import joined
 
         return joined(neighbors(self, cols, top, min_count=min_count, memory=memory, client=client))
 
@@ -140,5 +145,8 @@ class Model(Result):
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read a saved model. It needs nothing but its own folder to predict."""
+    """Read a saved model. It needs nothing but its own folder to predict.
+
+    Large arrays stay on disk, and the methods read the parts of them that they need.
+    """
     return Model.of(read_model(path))

@@ -11,15 +11,18 @@ import numpy as np
 
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, warn
+from bigrank.model import Lines, Result
+from bigrank.model.cache import CACHE
 
 if TYPE_CHECKING:
     from bigrank.ingest import Summary
-    from bigrank.model import Result
 
 log = logging.getLogger("bigrank")
 
 # Numbers in one piece of gathered factors: small enough to stay in the processor's cache.
 _PIECE = 2**16
+# The same where both sides are on disk, since each piece may read all of the shorter one.
+_SCATTERED_PIECE = 2**20
 # Pairs that are tried the other way round, to recognise swapped fields.
 _SAMPLE = 1000
 
@@ -30,9 +33,11 @@ def pieces(count: int, width: int, size: int = _PIECE) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-def informed(positions: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
+def informed(positions: np.ndarray, counts: Lines | np.ndarray | None) -> np.ndarray:
     """Replace by -1 the lines that had no entries: the fit knows nothing about them either."""
-    return positions if counts is None else np.where(counts[positions] > 0, positions, -1)
+    if counts is None:
+        return positions
+    return np.where(Lines.of(counts).take(positions) > 0, positions, -1)
 
 
 def such_as(ids: Any, unknown: np.ndarray) -> str:
@@ -44,20 +49,32 @@ def such_as(ids: Any, unknown: np.ndarray) -> str:
     return f" (such as {text[:40]!r})"
 
 
-def gather(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def gather(array: Lines | np.ndarray, positions: np.ndarray) -> np.ndarray:
     """These lines of `array` in double precision, with zeros for position -1."""
-    lines = array[positions].astype(np.result_type(array, np.float64), copy=False)
-    lines[positions < 0] = 0
-    return lines
+    lines = Lines.of(array).take(positions)
+    return lines.astype(np.result_type(lines, np.float64), copy=False)
+
+
+def _by_chunk(
+    left: Lines, right: Lines, rows: np.ndarray, cols: np.ndarray
+) -> Iterator[slice | np.ndarray]:
+    """Cut pairs into pieces, in an order that reads each chunk of the longer array once."""
+    on_disk = [(len(lines), at) for lines, at in ((left, rows), (right, cols)) if lines.on_disk]
+    if not on_disk:
+        return pieces(len(rows), left.shape[1])
+    order = np.argsort(max(on_disk, key=lambda side: side[0])[1])
+    size = _PIECE if len(on_disk) == 1 else _SCATTERED_PIECE
+    return (order[piece] for piece in pieces(len(rows), left.shape[1], size))
 
 
 def values_at(model: Result, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     """The predictions at these positions, where -1 is an unknown line."""
     values = np.empty(len(rows), complex if model.is_complex else float)
-    for piece in pieces(len(rows), model.rank):
-        i, j = rows[piece], cols[piece]
-        low_rank = np.vecdot(gather(model.V, j), gather(model.U, i) * model.s)
-        values[piece] = low_rank + gather(model.row_bias, i) + gather(model.col_bias, j)
+    U, V = model.rows.factors, model.cols.factors
+    for piece in _by_chunk(U, V, rows, cols):
+        values[piece] = np.vecdot(gather(V, cols[piece]), gather(U, rows[piece]) * model.s)
+    values += gather(model.rows.bias, rows)
+    values += gather(model.cols.bias, cols)
     values += model.mean
     return _clipped(model, values)
 
@@ -78,7 +95,8 @@ def std_at(model: Result, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     """The standard deviations of new observations at these positions."""
     assert model.posterior is not None
     std = np.empty(len(rows))
-    for piece in pieces(len(rows), model.rank + 1):
+    left, right = model.posterior.rows.mean_lines, model.posterior.cols.mean_lines
+    for piece in _by_chunk(left, right, rows, cols):
         std[piece] = model.posterior.std(rows[piece], cols[piece])
     return std
 
@@ -97,7 +115,7 @@ class Matcher:
         i, j = model.row_ids.lookup(rows), model.col_ids.lookup(cols)
         if not self.count:
             self._looks_swapped = self._fits_swapped(rows, cols, (i >= 0) & (j >= 0))
-        i, j = informed(i, model.row_counts), informed(j, model.col_counts)
+        i, j = informed(i, model.rows.counts), informed(j, model.cols.counts)
         self.count += len(i)
         self.unknown_rows += int((i < 0).sum())
         self.unknown_cols += int((j < 0).sum())
@@ -182,13 +200,16 @@ def tell_read(summary: Summary) -> None:
         log.info("\n".join([summary.choices(), *summary.lines()]))
 
 
-def evaluate(model: Result, source: Any, reading: dict[str, Any]) -> dict[str, Any]:
+def evaluate(
+    model: Result, source: Any, memory: str | int | None, reading: dict[str, Any]
+) -> dict[str, Any]:
     match = Matcher(model)
     norm = absolute = 0.0
-    for rows, cols, values in matched_entries(match, source, reading):
-        errors = np.abs(values - values_at(model, rows, cols))
-        norm = math.hypot(norm, _norm(errors))
-        absolute += float(errors.sum())
+    with CACHE.within(memory):
+        for rows, cols, values in matched_entries(match, source, reading):
+            errors = np.abs(values - values_at(model, rows, cols))
+            norm = math.hypot(norm, _norm(errors))
+            absolute += float(errors.sum())
     mae, span = absolute / match.count, _training_span(model)
     return {
         "rmse": norm / math.sqrt(match.count),
@@ -221,11 +242,16 @@ def to_dense(model: Result) -> np.ndarray:
             f"a dense {m:,} x {n:,} matrix takes {format_bytes(m * n * dtype.itemsize)}, more "
             "than this machine has; predict the entries that you need"
         )
-    rows, cols = informed(np.arange(m), model.row_counts), informed(np.arange(n), model.col_counts)
-    right = (gather(model.V, cols) * model.s).conj().T
-    base = model.mean + gather(model.col_bias, cols)
+    rows, cols = (
+        informed(np.arange(m), model.rows.counts),
+        informed(np.arange(n), model.cols.counts),
+    )
+    right = (gather(model.cols.factors, cols) * model.s).conj().T
+    base = model.mean + gather(model.cols.bias, cols)
     dense = np.empty((m, n), dtype)
     for piece in pieces(m, n, 2**20):
         i = rows[piece]
-        dense[piece] = gather(model.U, i) @ right + gather(model.row_bias, i)[:, None] + base
+        dense[piece] = (
+            gather(model.rows.factors, i) @ right + gather(model.rows.bias, i)[:, None] + base
+        )
     return _clipped(model, dense)

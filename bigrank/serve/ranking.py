@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -11,33 +11,15 @@ import numpy as np
 
 from bigrank.budget import spare
 from bigrank.engine import Engine, current_client
-from bigrank.errors import InputError, whole
 from bigrank.kernels.ranking import Columns, best_columns
-from bigrank.model import Result
 from bigrank.model.lists import offsets_of
+from bigrank.serve.candidates import Band, Candidates
 
-# Entries that a column needs before its own scores are believed.
-_SUPPORT = 5
 # Bytes that a wave may hold for each thread, and the scores and rows that make a task worthwhile.
 _WAVE_BYTES, _TASK_SCORES, _TASK_ROWS = 2**25, 2**24, 128
 
-
-def thin_columns(model: Result, min_count: int | None) -> np.ndarray:
-    """Which columns have too few entries to be put forward."""
-    counts = model.col_counts
-    if min_count is not None:
-        whole("min_count", min_count, 0)
-    if counts is None or not counts.any():
-        return np.zeros(model.shape[1], bool)
-    if min_count is None:
-        # Without a penalty, a column with few more entries than the rank is fitted wildly.
-        wanted = max(_SUPPORT, 2 * model.rank) if model.settings.get("exact") else _SUPPORT
-        ordered = np.sort(counts)
-        typical = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)]
-        min_count = min(wanted, (int(typical) + 1) // 2)
-    if min_count > counts.max():
-        raise InputError(f"no column has {min_count:,} entries; the most is {counts.max():,}")
-    return counts < min_count
+# Each query's best scores, and their columns or -1.
+_Lists = tuple[np.ndarray, np.ndarray]
 
 
 class Best(NamedTuple):
@@ -48,46 +30,47 @@ class Best(NamedTuple):
     scores: np.ndarray
 
 
-@dataclass(frozen=True)
-class Search:
-    """For each query, the columns j with the largest left(query) . right[j].
+NOTHING = Best(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
-    A thin column scores at most the query's mean score over the columns that are not thin.
+
+@dataclass(frozen=True)
+class Queries:
+    """Some queries. The functions take a slice of them.
+
+    `skipped` gives each one's ascending columns to leave out, as offsets and indices, and
+    `skips` is about how many those are. `finish` turns their results into what `search` yields.
     """
 
-    right: np.ndarray
-    thin: np.ndarray
-    # Both take a slice of the queries. `skipped` gives each one's ascending columns to leave
-    # out, as offsets and indices, and `skips` is about how many those are.
     left: Callable[[slice], np.ndarray]
     skipped: Callable[[slice], tuple[np.ndarray, np.ndarray]]
     skips: np.ndarray
+    finish: Callable[[Best], Any]
 
-    def run(self, top: int, memory: str | int | None, client: Any) -> Iterator[Best]:
-        """Yield the results in the order of the queries."""
-        width, top = self.right.shape[1], min(top, len(self.right))
-        right = Columns.of(self.right, self.thin)
-        typical = np.mean(self.right, axis=0, where=~self.thin[:, None])
-        with Engine(client or current_client(), memory=memory) as engine:
-            size = min(_WAVE_BYTES * engine.slots, max(spare(engine.budget) // 2, 2**22))
-            for wave in _waves(48 * self.skips + 96 * top + 48 * width, size):
-                jobs = self._jobs(wave, typical, top, engine.slots)
-                yield from engine.map(_search, jobs, right)
 
-    def _jobs(self, wave: slice, typical: np.ndarray, top: int, slots: int) -> list[_Job]:
-        left, (offsets, skipped) = self.left(wave), self.skipped(wave)
-        step = max(len(left) // (4 * slots), _TASK_SCORES // len(self.thin), _TASK_ROWS)
-        return [
-            _Job(
-                wave.start + start,
-                left[start:stop],
-                np.vecdot(left[start:stop], typical),
-                offsets[start : stop + 1] - offsets[start],
-                skipped[offsets[start] : offsets[stop]],
-                top,
-            )
-            for start, stop in pairwise([*range(0, len(left), step), len(left)])
-        ]
+def search(
+    parts: Iterable[Queries],
+    candidates: Candidates,
+    top: int,
+    memory: str | int | None,
+    client: Any,
+) -> Iterator[Any]:
+    """For each query in order, the columns j with the largest left(query) . vector(j).
+
+    A thin column scores at most the query's mean score over the columns that are not thin.
+    """
+    top = min(top, candidates.count)
+    with Engine(client or current_client(), memory=memory) as engine:
+        size = min(_WAVE_BYTES * engine.slots, max(spare(engine.budget) // 2, 2**22))
+        for queries in parts:
+            for wave in _waves(48 * queries.skips + 96 * top + 48 * candidates.width, size):
+                left = queries.left(wave)
+                job = _Job(left, np.vecdot(left, candidates.typical), *queries.skipped(wave), top)
+                first = wave.start
+                for scores, columns in _lists(engine, job, candidates):
+                    found = columns >= 0
+                    best = Best(first + found.nonzero()[0], columns[found], scores[found])
+                    yield queries.finish(best)
+                    first += len(scores)
 
 
 def _waves(costs: np.ndarray, size: int) -> Iterator[slice]:
@@ -101,15 +84,55 @@ def _waves(costs: np.ndarray, size: int) -> Iterator[slice]:
 
 @dataclass(frozen=True)
 class _Job:
-    first: int
     left: np.ndarray
     caps: np.ndarray
     offsets: np.ndarray
     skipped: np.ndarray
     top: int
 
+    def within(self, band: Band) -> _Job:
+        """The same queries, with their skipped columns as places in the band."""
+        inside = (self.skipped >= band.positions[0]) & (self.skipped <= band.positions[-1])
+        kept = np.flatnonzero(inside)
+        places = np.searchsorted(band.positions, self.skipped[kept])
+        top = min(self.top, len(band.positions))
+        return _Job(self.left, self.caps, np.searchsorted(kept, self.offsets), places, top)
 
-def _search(job: _Job, right: Columns) -> Best:
-    scores, columns = best_columns(job.left, right, job.caps, job.offsets, job.skipped, job.top)
-    found = columns >= 0
-    return Best(job.first + found.nonzero()[0], columns[found], scores[found])
+    def cut(self, step: int) -> list[_Job]:
+        return [
+            _Job(
+                self.left[start:stop],
+                self.caps[start:stop],
+                self.offsets[start : stop + 1] - self.offsets[start],
+                self.skipped[self.offsets[start] : self.offsets[stop]],
+                self.top,
+            )
+            for start, stop in pairwise([*range(0, len(self.left), step), len(self.left)])
+        ]
+
+
+def _lists(engine: Engine, job: _Job, candidates: Candidates) -> Iterator[_Lists]:
+    """The lists of consecutive runs of the job's queries, over all the bands."""
+    merged: _Lists = np.empty((len(job.left), 0)), np.empty((len(job.left), 0), np.int64)
+    for band in candidates.bands():
+        count = len(band.positions)
+        step = max(len(job.left) // (4 * engine.slots), _TASK_SCORES // count, _TASK_ROWS)
+        if count == candidates.count:
+            yield from engine.map(_search, job.cut(step), band.right)
+            return
+        runs = engine.map(_search, job.within(band).cut(step), band.right)
+        scores, places = map(np.concatenate, zip(*runs, strict=True))
+        columns = np.where(places < 0, -1, band.positions[places])
+        merged = _merged(merged, (scores, columns), job.top)
+    yield merged
+
+
+def _merged(earlier: _Lists, later: _Lists, top: int) -> _Lists:
+    """The best of both. Of equal scores the earlier band's comes first."""
+    scores, columns = (np.hstack(pair) for pair in zip(earlier, later, strict=True))
+    order = np.argsort(-scores, axis=1, kind="stable")[:, :top]
+    return np.take_along_axis(scores, order, 1), np.take_along_axis(columns, order, 1)
+
+
+def _search(job: _Job, right: Columns) -> _Lists:
+    return best_columns(job.left, right, job.caps, job.offsets, job.skipped, job.top)

@@ -25,8 +25,10 @@ def read_rows(store: Store, starts: np.ndarray, lengths: np.ndarray) -> np.ndarr
     return cols
 
 
-def _match_columns(model: Result, store: Store) -> np.ndarray:
-    """The model's position for each column of a store with other content, if it is related."""
+def match_columns(model: Result, store: Store) -> np.ndarray | None:
+    """The model's position for each column of a related store; None for the store of the fit."""
+    if store.fingerprint == model.data.get("fingerprint"):
+        return None
     lines = store.row_ids.lookup(model.row_ids)
     cols = model.col_ids.lookup(store.col_ids)
     shared_rows, shared_cols = int((lines >= 0).sum()), int((cols >= 0).sum())
@@ -48,17 +50,24 @@ class Seen:
     """The observed columns of some of a model's rows, from a store and from folding in."""
 
     def __init__(
-        self, model: Result, rows: np.ndarray, store: Store | None, labels: Any = None
+        self,
+        model: Result,
+        rows: np.ndarray,
+        store: Store | None,
+        labels: Any,
+        col_positions: np.ndarray | None,
     ) -> None:
-        """`rows` are positions in the model, -1 if unknown, and `labels` their ids."""
+        """`rows` are positions in the model, -1 if unknown, and `labels` their ids.
+
+        `col_positions` is what `match_columns` gives for `store`.
+        """
         self._rows, self._store, self._folded = rows, store, model.folded
-        self._col_positions: np.ndarray | None = None
+        self._col_positions = col_positions
         self._starts = self._lengths = np.zeros(len(rows), np.int64)
         if store is not None:
-            if store.fingerprint == model.data.get("fingerprint"):
+            if col_positions is None:
                 lines = np.where(rows < store.shape[0], rows, -1)
             else:
-                self._col_positions = _match_columns(model, store)
                 lines = store.row_ids.lookup(labels)
             offsets = store.offsets(ROWS)
             self._starts = offsets[lines]

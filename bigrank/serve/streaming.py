@@ -10,6 +10,7 @@ from bigrank.ingest import ReadOptions, read
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import is_store
 from bigrank.model import Result
+from bigrank.model.cache import CACHE
 from bigrank.serve.predicting import Matcher, check_has_std, std_at, tell_read, values_at
 
 Tables = Generator[pa.Table, None, None]
@@ -21,24 +22,33 @@ def table_of(**columns: np.ndarray | pa.Array) -> pa.Table:
     return pa.Table.from_arrays(arrays, list(columns))
 
 
-def predictions(model: Result, source: Any, std: bool, reading: dict[str, Any]) -> Tables:
+def joined(parts: Tables) -> pa.Table:
+    """One table of parts whose first is empty and has the schema."""
+    empty, *rest = parts
+    return pa.concat_tables(rest or [empty])
+
+
+def predictions(
+    model: Result, source: Any, std: bool, memory: str | int | None, reading: dict[str, Any]
+) -> Tables:
     """One line for each pair in `source`, in order. Ids may turn to text in a later part."""
     if std:
         check_has_std(model)
     match, pairs = Matcher(model), read(source, ReadOptions(**reading), values=False)
-    for batch in pairs:
-        rows, cols = match(batch.rows, batch.cols)
-        values = values_at(model, rows, cols)
-        results = {"prediction": values}
-        if model.is_complex:
-            results = {"prediction_real": values.real, "prediction_imag": values.imag}
-        if std:
-            results["std"] = std_at(model, rows, cols)
-        row, col = (
-            ids.cast(pa.string()) if known.kind == "text" else ids
-            for ids, known in ((batch.rows, model.row_ids), (batch.cols, model.col_ids))
-        )
-        yield table_of(row=row, col=col, **results)
+    with CACHE.within(memory):
+        for batch in pairs:
+            rows, cols = match(batch.rows, batch.cols)
+            values = values_at(model, rows, cols)
+            results = {"prediction": values}
+            if model.is_complex:
+                results = {"prediction_real": values.real, "prediction_imag": values.imag}
+            if std:
+                results["std"] = std_at(model, rows, cols)
+            row, col = (
+                ids.cast(pa.string()) if known.kind == "text" else ids
+                for ids, known in ((batch.rows, model.row_ids), (batch.cols, model.col_ids))
+            )
+            yield table_of(row=row, col=col, **results)
     if not is_store(source):
         tell_read(pairs.summary)
     match.tell()

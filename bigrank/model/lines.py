@@ -1,0 +1,178 @@
+"""An array with a line for each row or column of a model, in memory or on disk."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from bigrank.errors import BigrankError, InputError
+from bigrank.io.arrays import Array, Record, write_array
+from bigrank.io.group import Group
+from bigrank.io.places import Place
+from bigrank.model.cache import CACHE, Chunks
+from bigrank.model.checks import check_array, check_not_negative, check_shape
+
+# Lines in one step of a pass over a vector.
+_SPAN = 2**18
+
+
+class Lines:
+    """Reads some lines of an array without reading the rest. Safe from many threads.
+
+    `group` is the saved model that an on-disk `source` belongs to, if any.
+    """
+
+    def __init__(self, source: np.ndarray | Array, group: Group | None = None) -> None:
+        self._disk = source if isinstance(source, Array) else None
+        self._source = source if isinstance(source, Array) and source.nbytes else np.asarray(source)
+        self.shape, self.dtype = self._source.shape, self._source.dtype
+        self._group, self._chunks, self._lock = group, Chunks(), threading.Lock()
+        self._name, self._signed = "array", True
+
+    @classmethod
+    def of(cls, source: Source) -> Lines:
+        return source if isinstance(source, Lines) else cls(source)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle holds the values, because the folder may not outlive it.
+        return Lines, (self._read(),)
+
+    @property
+    def on_disk(self) -> bool:
+        return isinstance(self._source, Array)
+
+    def check(self, name: str, shape: tuple[int, ...], kinds: str, signed: bool = True) -> None:
+        """Check the shape and type now, and the values now or, on disk, as they are read."""
+        self._name, self._signed = name, signed
+        check_shape(name, self, shape, kinds)
+        if isinstance(self._source, np.ndarray):
+            self._check_values(self._source)
+
+    def take(self, positions: np.ndarray) -> np.ndarray:
+        """A new array of the lines at these positions, with zeros for position -1.
+
+        Each chunk is read once, in whatever order the positions come.
+        """
+        source = self._source
+        if isinstance(source, np.ndarray):
+            lines = source[positions]
+            lines[positions < 0] = 0
+            return lines
+        flat, step = positions.ravel(), source.record["chunk"]
+        if flat.max(initial=-1) >= len(self):
+            raise IndexError(f"position {flat.max()} of {len(self)} lines")
+        order = np.argsort(flat // step, kind="stable")
+        ordered = flat[order]
+        starts = np.flatnonzero(np.diff(ordered // step, prepend=-1)).tolist()
+        lines = np.zeros((len(flat), *self.shape[1:]), self.dtype)
+        for start, stop in pairwise([*starts, len(flat)]):
+            number = int(ordered[start]) // step
+            lines[order[start:stop]] = self._chunk(number)[ordered[start:stop] - number * step]
+        return lines.reshape(*positions.shape, *self.shape[1:])
+
+    def slice(self, start: int, stop: int) -> np.ndarray:
+        """The lines `start:stop`. They may be a view, so do not change them."""
+        source = self._source
+        if isinstance(source, np.ndarray):
+            return source[start:stop]
+        return source.slice(start, stop, self._chunk)
+
+    def spans(self) -> Iterator[np.ndarray]:
+        """All the lines in order, a bounded number at a time."""
+        return (self.slice(start, start + _SPAN) for start in range(0, len(self), _SPAN))
+
+    def histogram(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct values of a vector of counts, ascending, and how often each occurs."""
+        values, times = np.empty(0, np.int64), np.empty(0, np.int64)
+        for span in self.spans():
+            more, more_times = np.unique(span.astype(np.int64, copy=False), return_counts=True)
+            values, at = np.unique(np.concatenate([values, more]), return_inverse=True)
+            times = np.bincount(at, np.concatenate([times, more_times])).astype(np.int64)
+        return values, times
+
+    def whole(self) -> np.ndarray:
+        """The whole array, which stays in memory from now on."""
+        with self._lock:
+            if self.on_disk:
+                self._source, self._chunks = self._read(), Chunks()
+            return self._read()
+
+    def write(self, folder: Place) -> Record:
+        """Write the array at `folder`, a chunk at a time, unless it already lies there."""
+        source = self._source
+        if self._disk is not None and self._disk.lies_at(folder):
+            return self._disk.record
+        if isinstance(source, np.ndarray):
+            return write_array(folder, source)
+        with self._explaining():
+            return source.copy(folder, self._check_chunk)
+
+    def _read(self) -> np.ndarray:
+        source = self._source
+        if isinstance(source, np.ndarray):
+            return source
+        return source.slice(0, len(self), self._read_chunk)
+
+    def _chunk(self, number: int) -> np.ndarray:
+        return CACHE.get(self._chunks, number, self._read_chunk)
+
+    def _read_chunk(self, number: int) -> np.ndarray:
+        assert self._disk is not None
+        with self._explaining():
+            chunk = self._disk.chunk(number)
+        self._check_chunk(chunk)
+        return chunk
+
+    def _check_values(self, values: np.ndarray) -> None:
+        check = check_array if self._signed else check_not_negative
+        check(self._name, values, values.shape, values.dtype.kind)
+
+    def _check_chunk(self, chunk: np.ndarray) -> None:
+        try:
+            self._check_values(chunk)
+        except BigrankError as error:
+            if self._group is None:
+                raise
+            raise InputError(f"the model {self._group.path} is damaged: {error}") from error
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """A chunk that is missing or different is no damage if the whole model has gone."""
+        try:
+            yield
+        except (InputError, OSError) as error:
+            if self._group is None or self._group.is_current():
+                raise
+            raise InputError(
+                f"the model {self._group.path} was replaced, moved or deleted after it was "
+                f"loaded, and its {self._name} was still on disk; load the model again"
+            ) from error
+
+
+Source = np.ndarray | Array | Lines
+
+
+class LinesField:
+    """A dataclass field that takes any `Source`, and reads as the whole array.
+
+    The `Lines` of the field `x` are in the attribute `x_lines`.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._key = f"{name}_lines"
+
+    def __get__(self, instance: Any, owner: type | None = None) -> np.ndarray:
+        if instance is None:
+            raise AttributeError("the field has no default")
+        return vars(instance)[self._key].whole()
+
+    def __set__(self, instance: Any, source: Source) -> None:
+        vars(instance)[self._key] = Lines.of(source)

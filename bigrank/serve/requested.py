@@ -1,0 +1,42 @@
+"""The rows or columns that a caller asks for, a part at a time."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.ingest.arrow import from_text
+from bigrank.ingest.ids import as_integers
+from bigrank.serve.predicting import as_ids
+from bigrank.store import Ids
+
+_PART = 2**17
+
+
+class Requested:
+    """The lines with the ids in `asked`, in that order, or for None all the lines."""
+
+    def __init__(self, ids: Ids, asked: Any) -> None:
+        self._ids, self.count = ids, len(ids)
+        self._positions: np.ndarray | None = None
+        self._labels: pa.Array | None = None
+        if asked is not None:
+            asked = as_ids(asked).ravel()
+            self.count = len(asked)
+            self._positions = ids.lookup(asked) if len(asked) else np.empty(0, np.int64)
+            if (self._positions < 0).any():
+                self._labels = _as_given(ids, asked)
+
+    def parts(self) -> Iterator[tuple[pa.Array, np.ndarray]]:
+        """The ids to print and their positions, or -1 if unknown. There is at least one part."""
+        for start in range(0, max(self.count, 1), _PART):
+            stop = min(start + _PART, self.count)
+            at = np.arange(start, stop) if self._positions is None else self._positions[start:stop]
+            yield self._ids.take(at) if self._labels is None else self._labels[start:stop], at
+
+
+def _as_given(ids: Ids, asked: np.ndarray) -> pa.Array:
+    texts = from_text(["" if item is None else str(item) for item in asked.tolist()])
+    numbers = None if ids.kind == "text" else as_integers(texts)
+    return texts.cast(pa.large_string()) if numbers is None else numbers
