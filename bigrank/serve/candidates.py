@@ -79,17 +79,23 @@ class Candidates:
 
     def any_supported(self) -> bool:
         """Whether some candidate is not thin."""
-        return any(not thin.all() for _, _, thin in self._read())
+        return any(not thin.all() for _, thin in self._scan())
 
     @cached_property
     def typical(self) -> np.ndarray:
         """The mean vector of the candidates that are not thin; unused, and zero, if none is."""
         total, count = np.zeros(self.width), 0
         if self._least:
-            for _, vectors, thin in self._read():
+            for vectors, thin in self._scan():
                 total += np.sum(vectors, axis=0, where=~thin[:, None])
                 count += int((~thin).sum())
         return total / max(count, 1)
+
+    def _scan(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each band's vectors and which are thin, without preparing a band that is not kept."""
+        if self._keep:
+            return ((band.right.exact, band.right.thin) for band in self.bands())
+        return ((vectors, thin) for _, vectors, thin in self._read())
 
     def _read(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         for piece in pieces(self.count, self.width, self._size):
