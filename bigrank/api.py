@@ -75,7 +75,7 @@ def fit(
     for reading, and the method's own.
     """
     # The kernels load only when there is something to fit.
-    from bigrank.fitting.job import Job
+    from bigrank.fitting.job import FitJob
     from bigrank.fitting.settings import make_settings
 
     reading = {name: options.pop(name) for name in options.keys() & {*_READING, "duplicates"}}
@@ -92,7 +92,7 @@ def fit(
         precision=precision,
         options=options,
     )
-    job = Job(
+    job = FitJob(
         source=data,
         settings=settings,
         default_method=method is None and earlier is None,

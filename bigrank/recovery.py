@@ -70,13 +70,13 @@ def recover(
 
 
 def _solve(data: Measured, settings: Settings, watcher: "_Units") -> Result:
-    # A penalty has the units of A*(b). svt's `reg` is a threshold, which has those of X.
-    factor = data.unit if settings.method == "svt" else 1 / data.unit
-    scaled = replace(settings, reg=settings.reg and settings.reg * factor)
+    # A regularisation has the units of A*(b), and a threshold those of X.
     kind = solver_class(settings.method)
+    factor = data.unit if kind.reg_is_threshold else 1 / data.unit
+    scaled = replace(settings, reg=settings.reg and settings.reg * factor)
     kind.check(data, scaled)
-    solver = (kind if data.energy else Constant)(data, scaled)
-    if data.energy and not data.residual(solver.zero()).dot(solver.sketch(1)).any():
+    solver = (kind if data.squared_norm else Constant)(data, scaled)
+    if data.squared_norm and not data.residual(solver.zero()).dot(solver.sketch(1)).any():
         raise InputError("no matrix gives any part of b: its values all lie outside A's range")
     run = iterate(solver, lambda: Run(solver.start()), watcher)
     row_ids, col_ids = map(Ids.positions, data.shape)

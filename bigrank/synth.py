@@ -39,7 +39,7 @@ def synth(
     seed: int = 0,
     memory: str | int | None = None,
     force: bool = False,
-    block_size: int | None = None,
+    shard_size: int | None = None,
     test: tuple[PathLike, int] | None = None,
 ) -> Store:
     """Write a store of exactly `entries` distinct entries of a random low-rank matrix.
@@ -58,7 +58,7 @@ def synth(
     recipe = {"kind": kind, "rank": rank, "noise": noise, "seed": seed}
     with ExitStack() as stack:
         writers = [
-            stack.enter_context(StoreWriter(where, budget, "error", block_size, force))
+            stack.enter_context(StoreWriter(where, budget, "error", shard_size, force))
             for where, _ in outputs
         ]
         for writer, (_, count) in zip(writers, outputs, strict=True):

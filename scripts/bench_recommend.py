@@ -25,13 +25,15 @@ from scipy import sparse
 
 def prepare(folder, args):
     """A store of skewed ratings, its pattern for `implicit`, and a model with random factors."""
+    from bigrank.ingest.stored import store_entries
     from bigrank.serve import Model
     from bigrank.store import COLS, ROWS
     from bigrank.synth import synth
 
     store = synth(folder / "store", args.rows, args.cols, args.entries, args.rank, kind="ratings")
-    indices = np.concatenate([store.block(ROWS, n).indices for n in range(store.blocks)])
-    pattern = (np.ones(len(indices), np.float32), indices.astype(np.int32), store.offsets(ROWS))
+    indices = np.concatenate([cols for _, cols, _ in store_entries(store)])
+    offsets = np.append(0, np.cumsum(store.counts(ROWS)))
+    pattern = (np.ones(len(indices), np.float32), indices.astype(np.int32), offsets)
     sparse.save_npz(folder / "seen.npz", sparse.csr_matrix(pattern, store.shape), compressed=False)
     random = np.random.default_rng(0)
     U, V = (np.linalg.qr(random.normal(size=(n, args.rank)))[0] for n in store.shape)
@@ -44,8 +46,8 @@ def prepare(folder, args):
         col_bias=np.zeros(args.cols),
         row_ids=store.row_ids,
         col_ids=store.col_ids,
-        row_counts=np.diff(store.offsets(ROWS)),
-        col_counts=np.diff(store.offsets(COLS)),
+        row_counts=store.counts(ROWS),
+        col_counts=store.counts(COLS),
         data={**store.info(), "path": store.path, "fingerprint": store.fingerprint},
         method="als",
         status="converged",

@@ -40,17 +40,17 @@ def dense(model):
     return model.mean + model.row_bias[:, None] + model.col_bias + low_rank
 
 
-def on_store(path, observed, rank=3, seed=0, block_size=None, **parts):
+def on_store(path, observed, rank=3, seed=0, shard_size=None, **parts):
     """A random model that claims a new store of the NaN-gapped array `observed`."""
-    store = ingest(observed, path, block_size=block_size)
+    store = ingest(observed, path, shard_size=shard_size)
     return random_model(
         *store.shape,
         rank,
         seed,
         row_ids=store.row_ids,
         col_ids=store.col_ids,
-        row_counts=np.diff(store.offsets(ROWS)),
-        col_counts=np.diff(store.offsets(COLS)),
+        row_counts=store.counts(ROWS),
+        col_counts=store.counts(COLS),
         data={**store.info(), "path": store.path, "fingerprint": store.fingerprint},
         **parts,
     )

@@ -31,9 +31,9 @@ def relative_error(model, truth):
     return float(np.linalg.norm(model.to_dense() - truth) / np.linalg.norm(truth))
 
 
-def store_of(observed, path=None, block_size=None):
+def store_of(observed, path=None, shard_size=None):
     """A store of the cells of `observed` that are not NaN."""
     rows, cols = np.nonzero(~np.isnan(observed))
-    with StoreWriter(path or f"memory://{uuid.uuid4().hex}", block_size=block_size) as writer:
+    with StoreWriter(path or f"memory://{uuid.uuid4().hex}", shard_size=shard_size) as writer:
         writer.append(rows, cols, observed[rows, cols])
         return writer.finish(*map(Ids.positions, observed.shape))

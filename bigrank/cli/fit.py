@@ -33,14 +33,16 @@ def default_output(sources: tuple[str, ...]) -> str:
 @click.option("-o", "--output", metavar="MODEL", help="Default: x.model.zarr for x.zarr or x.csv.")
 @click.option("--method", type=click.Choice(METHODS), help="Default: bayes, and als with --exact.")
 @click.option(
-    "--exact", is_flag=True, help="The values have no noise: match them, with no biases or penalty."
+    "--exact",
+    is_flag=True,
+    help="The values have no noise: match them exactly, with no biases.",
 )
-@click.option("--reg", type=float, help="The penalty, in the values' units. Default: chosen.")
+@click.option("--reg", type=float, help="Regularisation, in the values' units. Default: chosen.")
 @click.option(
     "--holdout",
     type=float,
     metavar="F",
-    help="Share of the entries held out at first, to choose on. Default: 0.1, and 0 for bayes.",
+    help="The validation fraction. Default: 0.1, and 0 for bayes.",
 )
 @click.option("--max-iter", type=int, help="The most steps. Default: by method.")
 @click.option("--tol", type=float, help="The stopping tolerance. Default: by method.")

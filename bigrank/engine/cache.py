@@ -1,4 +1,4 @@
-"""The blocks that a process keeps between passes."""
+"""The decoded entries that a process keeps between passes."""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -7,24 +7,26 @@ from typing import Any, TypeVar
 import psutil
 
 from bigrank.budget import LIBRARIES
+from bigrank.engine.memory import USABLE
 
 Entry = TypeVar("Entry", bound=tuple)
 
-# The rest of the budget is left for what tasks and transfers allocate for a moment.
-_USABLE = 0.85
 
-
-class BlockCache:
+class Cache:
     """Keeps what it admitted first.
 
-    Passes are cyclic, so evicting the least recently used block would evict each one just
-    before its next use. Only stale blocks give way: those not used since `mark_stale`.
+    Passes are cyclic, so evicting the least recently used shard would evict each one just
+    before its next use. Only stale shards give way: those not used since `mark_stale`.
+    Factors have a prior `claim` on the same room, since entries can be read again.
     """
 
     def __init__(self) -> None:
         self.nbytes = 0
         self._limit = 0
         self._ceiling = 0
+        # The sizes of the claims that stand, in a list because a finaliser may not take the lock.
+        self._claims: list[int] = []
+        self._most_claimed = 0
         self._fresh: dict[Hashable, Any] = {}
         self._stale: dict[Hashable, Any] = {}
         self._lock = threading.Lock()
@@ -42,16 +44,34 @@ class BlockCache:
     def resize(self, budget: int, reserved: int) -> None:
         """Take what `budget` leaves after the rest of the process and `reserved` more bytes."""
         with self._lock:
-            self._ceiling = int(budget * _USABLE)
+            self._ceiling = int(budget * USABLE)
             # Numba and its kernels load later, in the first pass.
-            others = max(LIBRARIES, _resident() - self.nbytes)
+            others = max(LIBRARIES, _resident() - self.nbytes - sum(self._claims))
             self._limit = max(0, self._ceiling - others - reserved)
-            for entries in (self._stale, self._fresh):
-                while entries and self.nbytes > self._limit:
-                    self._drop(entries)
+            self._most_claimed = sum(self._claims)
+            self._shrink()
+
+    def claim(self, nbytes: int, force: bool = False) -> bool:
+        """Whether there is room for a block of a factor, at the cost of cached entries."""
+        with self._lock:
+            claimed = sum(self._claims) + nbytes
+            if claimed > self._limit and not force:
+                return False
+            self._claims.append(nbytes)
+            self._most_claimed = max(self._most_claimed, claimed)
+            self._shrink()
+            return True
+
+    def give_back(self, nbytes: int) -> None:
+        self._claims.remove(nbytes)
+
+    def _shrink(self) -> None:
+        for entries in (self._stale, self._fresh):
+            while entries and self.nbytes > self._limit - self._most_claimed:
+                self._drop(entries)
 
     def mark_stale(self) -> None:
-        """Let the blocks held now give way to others, unless they are used again first."""
+        """Let the shards held now give way to others, unless they are used again first."""
         with self._lock:
             self._stale.update(self._fresh)
             self._fresh.clear()
@@ -61,17 +81,18 @@ class BlockCache:
         with self._lock:
             self._fresh.clear()
             self._stale.clear()
-            self.nbytes = self._limit = self._ceiling = 0
+            self.nbytes = self._limit = self._ceiling = self._most_claimed = 0
 
     def _admit(self, key: Hashable, entry: tuple) -> None:
         size = _size(entry)
         with self._lock:
-            if key in self._fresh or key in self._stale or size > self._limit:
+            room = self._limit - self._most_claimed
+            if key in self._fresh or key in self._stale or size > room:
                 return
             before = self.nbytes
-            while self._stale and self.nbytes + size > self._limit:
+            while self._stale and self.nbytes + size > room:
                 self._drop(self._stale)
-            if self.nbytes + size > self._limit:
+            if self.nbytes + size > room:
                 return
             # The process may have grown since `resize`, as when kernels are compiled.
             if self.nbytes + size <= before or _resident() <= self._ceiling:
@@ -83,8 +104,8 @@ class BlockCache:
 
 
 def _size(entry: Any) -> int:
-    if isinstance(entry, tuple):
-        return sum(map(_size, entry))
+    if isinstance(entry, tuple | dict):
+        return sum(map(_size, entry.values() if isinstance(entry, dict) else entry))
     return getattr(entry, "nbytes", 8)
 
 
@@ -92,7 +113,7 @@ def _resident() -> int:
     return psutil.Process().memory_info().rss
 
 
-CACHE = BlockCache()
+CACHE = Cache()
 
 
 def cached(key: Hashable, load: Callable[[], Entry]) -> Entry:

@@ -1,116 +1,189 @@
-"""Passes on a distributed cluster, which outlive the workers that they start on."""
+"""Passes on a distributed cluster, as graphs of pure tasks that Dask may retry, steal or move."""
 
-from concurrent.futures import Future, wait
-from contextlib import suppress
+import operator
+import pickle
+import uuid
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from distributed import Client
+import cloudpickle
+import dask.config
+import numpy as np
+from distributed import Client, Future
 
 from bigrank.engine import worker
-from bigrank.engine.backend import Work
-from bigrank.engine.history import forget_keys
-from bigrank.engine.plan import Plan
-from bigrank.engine.roster import POLL_SECONDS, Roster
-from bigrank.engine.transfer import Attempt
-from bigrank.errors import BigrankError, InputError
+from bigrank.engine.blocks import HeldBlock
+from bigrank.engine.partition import Partition
+from bigrank.engine.placement import cut
+from bigrank.engine.process import Lease
+from bigrank.engine.program import Inputs, Program, overlap
+from bigrank.engine.sharded import Held, ShardedArray
+from bigrank.engine.workers import Workers
+from bigrank.errors import InputError
 
-# A job that is lost this often is probably what kills its workers.
-_MOST_LOSSES = 5
-_RELEASE_SECONDS = 3
+# A thread's share of a pass is cut into tasks of about so many seconds, so that others can steal
+# some, and into no more than so many, since each has a total of its own.
+_TASK_SECONDS, _MOST_ROUNDS = 0.5, 8
+# The workers form a tree with this many branches: arguments go down it, and sums come up.
+_BRANCHES = 2
+# A total of up to so many bytes may stay in memory with its task's blocks.
+_SMALL_TOTAL = 2**23
 
 
 class Cluster:
-    """The backend for a distributed client. A task costs milliseconds here, so runs are long."""
+    """The backend for a distributed client.
 
-    plan = Plan(shortest=4, longest=24, taper=0.7)
+    Tasks call only the standard library, on a `Tasks` object that the first of them unpickles, so
+    the scheduler needs no bigrank. A task names the worker that has its shards cached, as a hint.
+    """
 
     def __init__(self, client: Client) -> None:
         if not isinstance(client, Client) or client.asynchronous:
             raise InputError(f"client must be a synchronous distributed.Client, not {client!r}")
-        self._roster = Roster(client)
+        self._client, self._workers = client, Workers(client)
+        self.check, self.ask = self._workers.check, self._workers.ask
+        # The processor time that a pass of each name took.
+        self._seconds: dict[str, float] = {}
 
     @property
     def slots(self) -> int:
-        if not self._roster.seats:
-            self._roster.refresh()
-        return len(self._roster.seats)
+        return sum((self._workers.threads or self._workers.refresh()).values())
 
-    def start(self, work: Work, count: int) -> "ClusterPass":
-        if trim := self._roster.history.trimmer():
-            self._roster.ask(self._roster.client.run_on_scheduler, trim)
-        forget_keys()
-        return ClusterPass(self._roster, work)
+    @property
+    def processes(self) -> int:
+        return len(self._workers.threads or self._workers.refresh())
 
-    def check(self, store: Any) -> None:
-        self._roster.check(store)
+    def run(
+        self, partition: Partition, program: Program, inputs: Inputs, shards: range, lease: Lease
+    ) -> tuple[list[Any], Held]:
+        def attempt() -> tuple[Any, list[tuple[range, Any]], int]:
+            partition.placement.update(self._workers.refresh())
+            tasks = worker.Tasks(program, replace(lease, layout=partition.placement.changes))
+            root, runs = self._graph(tasks, self._runs(partition, program, shards), program, inputs)
+            return self._report(root), runs, len(tasks.pickled)
+
+        report, runs, size = self._workers.without_unfit(attempt)
+        if shards == partition.shards:
+            self._seconds[program.name] = sum(seconds for *_, seconds in report.value.times)
+            partition.placement.observe(report.value.times, report.ran)
+        lineage, owners = {uuid.uuid4().hex: size}, frozenset(inputs.owners)
+        for array in inputs.parts + inputs.wholes:
+            lineage, owners = lineage | array.held.lineage, owners | array.held.owners
+        return report.value.totals, Held(runs, lineage, owners)
+
+    def _runs(
+        self, partition: Partition, program: Program, shards: range
+    ) -> dict[str, list[range]]:
+        """For each worker that has a part in the pass, the shards of each of its tasks."""
+        threads = self._workers.threads
+        # Until it has been timed, a pass is taken to cost what a light one does.
+        seconds = self._seconds.get(program.name, 5e-9 * partition.costs.sum()) / self.slots
+        rounds = min(max(int(seconds / _TASK_SECONDS), 1), _MOST_ROUNDS)
+        runs = {}
+        for address, run in partition.placement.runs.items():
+            # The last tasks are the shortest, so that a worker that ends early can steal one.
+            shares = [float(n) for n in range(rounds, 0, -1) for _ in range(threads[address])]
+            if own := overlap(run, shards):
+                runs[address] = list(filter(None, cut(partition.costs, own, shares)))
+        return runs
+
+    def _graph(
+        self, tasks: worker.Tasks, runs: dict[str, list[range]], program: Program, inputs: Inputs
+    ) -> tuple[Future, list[tuple[range, Any]]]:
+        """Submit a pass. Returns the future of its totals, and those of its tasks' blocks."""
+        tree, held, sums = list(runs), [], []
+        copies = self._spread(tasks, tree)
+
+        def task(n: int, name: str, *arguments: Any, priority: int = 1) -> Future:
+            call = operator.call, copies[n], name, *arguments
+            return self._submit(name, tree[n], *call, priority=priority)
+
+        for n, address in enumerate(tree):
+            threads = self._workers.threads[address]
+            parts: list[Future] = []
+            # A task's blocks outlive its total, and must not follow that if the task is stolen.
+            parted = len(runs[address]) > threads or program.nbytes > _SMALL_TOTAL
+            for order, run in enumerate(runs[address]):
+                if len(parts) > threads:
+                    parts = [task(n, "add", *parts)]
+                given = run.start, run.stop, *inputs.holders(run)
+                total = blocks = task(n, "run", *given, priority=-order)
+                if inputs.kept and parted:
+                    blocks = self._submit("blocks", None, getattr, total, "blocks")
+                    total = self._submit("total", None, operator.methodcaller("alone"), total)
+                parts.append(total)
+                held += [(run, blocks)] if inputs.kept else []
+            sums.append(parts)
+        for n in range(len(tree) - 1, 0, -1):
+            alone = len(sums[n]) == 1 and not inputs.kept
+            sums[(n - 1) // _BRANCHES] += sums[n] if alone else [task(n, "add", *sums[n])]
+        return task(0, "finish", *sums[0]), held
+
+    def _spread(self, tasks: worker.Tasks, tree: list[str]) -> list[Future]:
+        """For each worker, the future from which it gets the pass.
+
+        Left to itself, Dask would have every worker fetch it from the first.
+        """
+        loaded, copies = self._literal(tasks), list[Future]()
+        for n, address in enumerate(tree):
+            source = copies[(n - 1) // _BRANCHES] if n else loaded
+            forwards = len(tree) > 1 + _BRANCHES and _BRANCHES * n + 1 < len(tree)
+            copies.append(self._moved(source, address) if forwards else source)
+        return copies
+
+    def mapper(
+        self, function: Callable[..., Any], shared: tuple[Any, ...], lease: Lease
+    ) -> Callable[[list[Any]], list[Any]]:
+        self._workers.refresh()
+        tasks = self._literal(worker.Tasks((function, shared), lease))
+
+        def each(jobs: list[Any]) -> list[Any]:
+            pickles = map(cloudpickle.dumps, jobs)
+            futures = [self._submit("job", None, operator.call, tasks, "job", p) for p in pickles]
+            return [self._report(future).value for future in futures]
+
+        return each
+
+    def upload(self, array: ShardedArray, parts: Iterable[np.ndarray]) -> Held:
+        """Send an array from the driver, for workers that share no folder with it."""
+        placement, runs = array.partition.placement, []
+        placement.update(self._workers.refresh())
+        for number, part in enumerate(parts):
+            address = next(name for name, run in placement.runs.items() if number in run)
+            blocks = {(array.key, number): HeldBlock(part, spills=False)}
+            runs.append((range(number, number + 1), self._moved(self._literal(blocks), address)))
+        return Held(runs)
+
+    def compute(self, *collections: Any) -> tuple[Any, ...]:
+        futures = self._client.compute(list(collections), **self._workers.hint(None))
+        return tuple(map(self._workers.result, futures))
 
     def release(self, owner: str) -> None:
-        client = self._roster.client
+        self._workers.tell(worker.release, owner)
 
-        async def tidy() -> None:
-            with suppress(OSError):
-                await client.run(worker.release, owner, on_error="ignore")
-                if trim := self._roster.history.trimmer(final=True):
-                    await client.run_on_scheduler(trim)
+    def _literal(self, value: Any) -> Future:
+        """A value as a task. Scattered data would be lost for good with its worker.
 
-        if self._roster.seats and client.status == "running":
-            wait([self._roster.spawn(tidy())], _RELEASE_SECONDS)
+        It has no hint: once all workers are gone, Dask waits for the very one that a task names.
+        """
+        return self._submit("load", None, pickle.loads, pickle.dumps(value, protocol=5))
 
+    def _moved(self, future: Future, address: str) -> Future:
+        return self._submit("relay", address, operator.getitem, [future], 0)
 
-class ClusterPass:
-    """Keeps each job until its result is taken, to start it again if a worker is lost."""
+    def _submit(self, name: str, address: str | None, *task: Any, priority: int = 1) -> Future:
+        key, hint = (f"bigrank-{name}", uuid.uuid4().hex), self._workers.hint(address)
+        # The short side's factors are meant to be in the graph.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            try:
+                return self._client.submit(*task, key=key, priority=priority, **hint)
+            except Exception:
+                self._workers.require_scheduler()
+                raise
 
-    def __init__(self, roster: Roster, work: Work) -> None:
-        self._roster = roster
-        self._work = work
-        self._jobs: dict[int, tuple[Any, Future]] = {}
-        self._attempt = self._begin()
-
-    def submit(self, index: int, job: Any) -> None:
-        self._jobs[index] = job, self._attempt.submit(index, job)
-
-    def result(self, index: int) -> Any:
-        losses = 0
-        while not _succeeded(future := self._jobs[index][1]):
-            if wait([future], POLL_SECONDS).done and _succeeded(future):
-                break
-            gone = self._attempt.workers - self._roster.running().keys()
-            if future.done() or gone:
-                losses += future.done() or self._attempt.worker_of(index) in gone
-                if losses >= _MOST_LOSSES:
-                    raise _given_up(future)
-                self._repeat()
-        value, error = self._jobs.pop(index)[1].result().open()
-        if error is not None:
-            raise error
-        return value
-
-    def close(self) -> None:
-        self._attempt.abandon()
-        self._jobs.clear()
-
-    def _begin(self) -> Attempt:
-        self._roster.refresh()
-        lease = replace(self._work.lease, layout=self._roster.layout)
-        return Attempt(self._roster, replace(self._work, lease=lease))
-
-    def _repeat(self) -> None:
-        self._attempt.abandon()
-        self._attempt = self._begin()
-        for index, (job, future) in list(self._jobs.items()):
-            if not _succeeded(future):
-                self.submit(index, job)
-
-
-def _succeeded(future: Future) -> bool:
-    return future.done() and not future.cancelled() and future.exception() is None
-
-
-def _given_up(future: Future) -> BigrankError:
-    failed = future.done() and not future.cancelled()
-    cause = repr(future.exception()) if failed else "its worker died or paused"
-    return BigrankError(
-        f"the same task was lost {_MOST_LOSSES} times (last: {cause}); "
-        "if the workers run out of memory, lower --memory or --rank"
-    )
+    def _report(self, future: Future) -> worker.Report:
+        report = self._workers.result(future)
+        if report.error is not None:
+            raise report.error
+        return report

@@ -30,13 +30,12 @@ _LOCAL_SETTINGS = {
     "distributed.deploy.lost-worker-timeout": "365 days",
 }
 # Dask's housekeeping runs on the cores that do the work. These replace only its own defaults.
-_CALM_SETTINGS = {
+_CALM_SETTINGS: dict[str, object] = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.worker.memory.monitor-interval": "250ms",
-    # Tasks are pinned to their workers, and each worker needs its copy of the shared arrays.
-    "distributed.scheduler.work-stealing": False,
-    "distributed.scheduler.active-memory-manager.start": False,
+    # A pass takes about as long as Dask would wait between two looks for tasks to steal.
+    "distributed.scheduler.work-stealing-interval": "100ms",
 }
 
 
@@ -106,7 +105,11 @@ def _client(target: "LocalCluster | str", limit: float) -> "Client":
 
     client = Client.__new__(Client)
     try:
-        Client.__init__(client, target, timeout=limit, set_as_default=False)
+        # Only workers on this machine are sure to be within the driver's reach.
+        direct = not isinstance(target, str) or None
+        Client.__init__(
+            client, target, timeout=limit, set_as_default=False, direct_to_workers=direct
+        )
     except BaseException:
         with suppress(Exception):
             client.close()

@@ -8,14 +8,15 @@ from typing import Any
 from bigrank import __version__
 
 
-def make_probe(store: Any) -> Callable[[], Awaitable[str | None]]:
+def make_probe(
+    path: str | None, trial: Callable[[], Any] | None
+) -> Callable[[], Awaitable[str | None]]:
     """Return a function for `Client.run` that gives a worker's fault, or None.
 
     It is nested, and uses no globals, so that it travels by value to workers without bigrank.
     """
     wanted = __version__
-    pickled = None if store is None else pickle.dumps(store)
-    path = None if store is None else str(store.path)
+    pickled = None if trial is None else pickle.dumps(trial)
 
     def find_fault() -> str | None:
         import importlib
@@ -29,8 +30,8 @@ def make_probe(store: Any) -> Callable[[], Awaitable[str | None]]:
         except Exception as error:
             return f"cannot import bigrank ({error}); install bigrank {wanted} there"
         try:
-            if pickled is not None and (opened := pickle.loads(pickled)).blocks:
-                opened.block(0, 0)
+            if pickled is not None:
+                pickle.loads(pickled)()
         except Exception as error:
             if str(path).startswith("memory://"):
                 return f"cannot read {path}, which exists only in the driver's memory"

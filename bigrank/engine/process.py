@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from bigrank.budget import spare
 from bigrank.engine.allocator import keep_freed_memory, return_freed_memory
 from bigrank.engine.cache import CACHE
+from bigrank.engine.memory import Needs
 
 # Freed buffers pile up between the cached blocks in a long fit. A process that is short of room
 # gives them back, at most once in so many seconds, since it must then fault them in again.
@@ -24,10 +25,10 @@ class Lease:
 
     owner: str
     memory: int | None
-    reserved: int = 0
-    # Goes up when blocks change hands because workers have joined or left.
+    needs: Needs = Needs()  # noqa: RUF009
+    # Goes up when shards change hands.
     layout: int = 0
-    # Goes up when the fit turns to other blocks.
+    # Goes up when the fit turns to other entries.
     phase: int = 0
 
 
@@ -36,28 +37,33 @@ class _Process:
         self._leases: dict[str, Lease] = {}
         self._ended: deque[str] = deque(maxlen=64)
         self._blas: list[Any] = []
+        # Held by a worker's running tasks, of which there may be room for fewer than its threads.
+        self.turn = threading.Semaphore()
         self._modules = 0
         self._next_trim = 0.0
         self._lock = threading.Lock()
 
-    def serve(self, lease: Lease, budget: int) -> None:
+    def serve(self, lease: Lease, budget: int, threads: int) -> None:
         """Work on the terms of `lease`. Costs next to nothing while they stay the same."""
         with self._lock:
             # A task of an abandoned pass may start after its engine has gone.
             if lease.owner in self._ended:
                 return
             known = self._leases.get(lease.owner)
-            if known != lease:
+            reserved = lease.needs.reserved(budget, threads) if threads else lease.needs.resident
+            # Dask may repeat a task of an earlier pass, on that pass's terms.
+            if known is None or (known != lease and known.phase <= lease.phase):
                 self._leases[lease.owner] = lease
                 keep_freed_memory()
                 if known is None or (known.layout, known.phase) != (lease.layout, lease.phase):
                     CACHE.mark_stale()
                 # Not at other times, when the reserved arrays exist and would count twice.
-                if known is None or known.reserved != lease.reserved:
-                    CACHE.resize(budget, lease.reserved)
+                if known is None or known.needs != lease.needs:
+                    CACHE.resize(budget, reserved)
+                    self.turn = threading.Semaphore(lease.needs.threads(budget, max(threads, 1)))
             if (now := time.monotonic()) >= self._next_trim:
                 self._next_trim = now + _TRIM_INTERVAL
-                if spare(budget) < max(lease.reserved, budget // 4):
+                if spare(budget) < max(reserved, budget // 4):
                     return_freed_memory()
             # Any import may have loaded another BLAS: SciPy brings its own.
             if self._modules != len(sys.modules):

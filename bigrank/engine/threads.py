@@ -1,22 +1,41 @@
-"""Passes on Dask's threaded scheduler."""
+"""Passes on Dask's threaded scheduler. Dask loads on use, since `linalg` imports this."""
 
 import threading
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from queue import SimpleQueue
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-import dask.config
-from dask.callbacks import Callback
-from dask.system import cpu_count
-from dask.threaded import get
-
-from bigrank.engine.backend import Work
-from bigrank.engine.plan import Plan
+from bigrank.engine.partition import Partition
+from bigrank.engine.placement import cut
+from bigrank.engine.process import Lease
+from bigrank.engine.program import Inputs, Program, merged
+from bigrank.engine.sharded import Held
 from bigrank.errors import InputError
+
+# The shares of a pass that its rounds of tasks take. Short ones at the end even out the threads.
+_ROUNDS = (0.5, 0.25, 0.15, 0.1)
+# Every task has a total of its own, so there is only one round where those are larger than this.
+_SMALL_TOTAL = 2**23
+
+
+_RUNNING = threading.local()
+
+
+@contextmanager
+def running_task() -> Iterator[None]:
+    _RUNNING.task = True
+    try:
+        yield
+    finally:
+        _RUNNING.task = False
 
 
 def local_threads(threads: int | None = None) -> int:
     """As given, or as Dask is configured, or one for each core."""
+    import dask.config
+    from dask.system import cpu_count
+
     if threads is None:
         threads = dask.config.get("num_workers", None) or cpu_count()
     if not isinstance(threads, int) or threads < 1:
@@ -24,78 +43,60 @@ def local_threads(threads: int | None = None) -> int:
     return threads
 
 
-class Threads:
-    """The backend for one machine. A task costs little here, so runs are short."""
+def in_task() -> bool:
+    """Whether this thread is running a task, and so has no other core to share its work with."""
+    return getattr(_RUNNING, "task", False)
 
-    plan = Plan(shortest=1, longest=4, taper=0.4)
+
+def in_threads(tasks: list[Callable[[], Any]], threads: int | None = None) -> list[Any]:
+    """The results of a graph of independent tasks, which start in their order."""
+    from dask.threaded import get
+
+    # Of tasks that depend on nothing, Dask starts the one with the highest key.
+    graph = {("bigrank", f"{len(tasks) - n:06}"): (_as_task, task) for n, task in enumerate(tasks)}
+    return list(get(graph, list(graph), num_workers=threads))
+
+
+def _as_task(task: Callable[[], Any]) -> Any:
+    with running_task():
+        return task()
+
+
+class Threads:
+    """The backend for one machine."""
+
+    processes = 1
 
     def __init__(self, slots: int) -> None:
         self.slots = slots
 
-    def start(self, work: Work, count: int) -> "ThreadPass":
-        return ThreadPass(work, count, self.slots)
+    def run(
+        self, partition: Partition, program: Program, inputs: Inputs, shards: range, lease: Lease
+    ) -> tuple[list[Any], Held]:
+        rounds = _ROUNDS if program.nbytes <= _SMALL_TOTAL and self.slots > 1 else (1.0,)
+        shares = [share for share in rounds for _ in range(self.slots)]
+        runs, ended = list(filter(None, cut(partition.costs, shards, shares))), threading.Event()
+        tasks = [partial(program.run, run, inputs.holders(run), ended.is_set) for run in runs]
+        try:
+            outcomes = in_threads(list(tasks), self.slots)
+        finally:
+            # After an interrupt or an error, the other threads stop at their next shard.
+            ended.set()
+        held = Held([(run, one.blocks) for run, one in zip(runs, outcomes, strict=True)])
+        return program.finish(merged(outcomes)).totals, held
 
-    def check(self, store: Any) -> None:
+    def mapper(
+        self, function: Callable[..., Any], shared: tuple[Any, ...], lease: Lease
+    ) -> Callable[[list[Any]], list[Any]]:
+        return lambda jobs: in_threads([partial(function, j, *shared) for j in jobs], self.slots)
+
+    def compute(self, *collections: Any) -> tuple[Any, ...]:
+        import dask
+
+        return dask.compute(*collections, scheduler="synchronous")
+
+    def check(self, path: str, trial: Callable[[], Any]) -> None:
         """The threads see whatever the driver sees."""
 
     def release(self, owner: str) -> None:
         """No other process holds anything."""
-
-
-class ThreadPass:
-    """A graph of one task a job, run beside the caller so that it can take results meanwhile.
-
-    Dask starts independent tasks in an order of its own. So each task takes the next job from
-    a queue, which keeps jobs in order and lets the caller hold them back.
-    """
-
-    def __init__(self, work: Work, count: int, threads: int) -> None:
-        self._work: Work | None = work
-        self._queue: SimpleQueue[tuple[Any, Future] | None] = SimpleQueue()
-        self._futures: dict[int, Future] = {}
-        self._failure: BaseException | None = None
-        # Dask would take its global callbacks away from the caller for the length of the pass.
-        self._callbacks = list(Callback.active)
-        self._size = count, threads
-
-    def submit(self, index: int, job: Any) -> None:
-        # Not sooner: after an interrupt, nobody would close a pass that is not yet returned, and
-        # Python would wait for its threads for ever.
-        if index == 0:
-            threading.Thread(target=self._run, args=self._size, daemon=True).start()
-        self._futures[index] = Future()
-        self._queue.put((job, self._futures[index]))
-
-    def result(self, index: int) -> Any:
-        future = self._futures.pop(index)
-        # A signal may land on another thread, and then does not end an untimed wait.
-        while not wait([future], timeout=0.1).done:
-            if self._failure is not None:
-                raise self._failure
-        return future.result()
-
-    def close(self) -> None:
-        self._work = None
-        self._queue.put(None)
-
-    def _run(self, count: int, threads: int) -> None:
-        # A pool for each pass, since tasks that wait for jobs must not starve a nested pass.
-        pool = ThreadPoolExecutor(threads, "bigrank")
-        try:
-            graph = {("bigrank-pass", n): (self._take,) for n in range(count)}
-            get(graph, list(graph), pool=pool, callbacks=self._callbacks)
-        except BaseException as error:
-            self._failure = error
-        finally:
-            pool.shutdown(wait=False)
-
-    def _take(self) -> None:
-        item, work = self._queue.get(), self._work
-        if item is None or work is None:
-            self._queue.put(None)
-            return
-        job, future = item
-        try:
-            future.set_result(work.function(job, *work.shared))
-        except BaseException as error:
-            future.set_exception(error)

@@ -1,99 +1,101 @@
-"""What travels to and from a distributed worker, and what runs there."""
+"""What runs on a distributed worker."""
 
 import asyncio
 import pickle
 import threading
 import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
-import numpy as np
 from distributed import get_worker
 
 from bigrank.budget import memory_budget
-from bigrank.engine.backend import Work
-from bigrank.engine.history import forget_keys
-from bigrank.engine.process import PROCESS
+from bigrank.engine.process import PROCESS, Lease
+from bigrank.engine.program import Outcome, merged
+from bigrank.engine.threads import running_task
 from bigrank.errors import BigrankError
 
 # Dask starts to spill at 60% of a worker's limit, and pauses the worker at 80%.
 _MOST_OF_LIMIT = 0.65
-_SMALL_BYTES = 32_000
-# Dask cuts up an array of over 64 MiB, and copies it together again on the worker's event loop.
-_PIECE_BYTES = 2**25
-# The kernels pick rows from shared arrays, and a row should span as few of these as it can.
-_CACHE_LINE = 64
 
 
-class Parcel:
-    """A pickled value whose large arrays are not copied.
+@dataclass
+class Report:
+    """The result of any task. An error is a value, since Dask would log one that was raised."""
 
-    Dask does not look inside, and unpickling, which may open a store and fail, happens in the
-    task rather than on the worker's event loop.
-    """
+    value: Any = None
+    error: Exception | None = None
+    blocks: Any = field(default_factory=dict)
+    # The worker that ran each task, by its first shard.
+    ran: dict[int, str] = field(default_factory=dict)
 
-    def __init__(self, value: Any) -> None:
-        # Dask receives the first array of a message at an odd address, so that one is a dummy.
-        self._buffers = [[np.zeros(1, np.uint8)]]
-        self._pickle = cloudpickle.dumps(value, protocol=5, buffer_callback=self._take)
-
-    def _take(self, buffer: pickle.PickleBuffer) -> bool:
-        """Keep a large buffer apart. True leaves a small one in the pickle, which is cheaper."""
-        small = buffer.raw().nbytes < _SMALL_BYTES
-        if not small:
-            self._buffers.append(_pieces(np.frombuffer(buffer.raw(), np.uint8)))
-        return small
+    def alone(self) -> "Report":
+        """Without the blocks."""
+        return Report(self.value, self.error, ran=self.ran)
 
     def __sizeof__(self) -> int:
-        return len(self._pickle) + sum(piece.nbytes for b in self._buffers for piece in b)
+        from dask.sizeof import sizeof
 
-    def open(self, alignment: int = 16) -> Any:
-        """The value, with its large arrays writable and aligned, as the kernels need them."""
-        wholes = [_whole(pieces, alignment) for pieces in self._buffers[1:]]
-        # A worker keeps the parcel for others, but need not keep its bytes twice.
-        self._buffers = [self._buffers[0], *map(_pieces, wholes)]
-        return pickle.loads(self._pickle, buffers=wholes)
+        return sizeof(getattr(self.value, "totals", self.value)) + sizeof(self.blocks)
 
 
-def _pieces(whole: np.ndarray) -> list[np.ndarray]:
-    return [whole[at : at + _PIECE_BYTES] for at in range(0, len(whole), _PIECE_BYTES)]
+class Tasks:
+    """A pass on a worker. Calling it with the name of one of its methods is the Dask task.
 
-
-def _whole(pieces: list[np.ndarray], alignment: int) -> np.ndarray:
-    first, size = pieces[0], sum(map(len, pieces))
-    if len(pieces) == 1 and first.flags.writeable and first.ctypes.data % alignment == 0:
-        return first
-    room = np.empty(size + alignment, np.uint8)
-    skip = -room.ctypes.data % alignment
-    return np.concatenate(pieces, out=room[skip : skip + size])
-
-
-class Call:
-    """A pass's function and shared arguments. Calling it on a job is the Dask task."""
+    It stays pickled until a task needs it: unpickling may open a store, and fail.
+    """
 
     _opening = threading.Lock()
 
-    def __init__(self, work: Work) -> None:
-        self._parcel = Parcel(work)
-        self._work: Work | None = None
+    def __init__(self, work: Any, lease: Lease) -> None:
+        self.pickled, self._lease = cloudpickle.dumps(work, protocol=5), lease
+        self._work: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_parcel": self._parcel, "_work": None}
+        return {**vars(self), "_work": None}
 
     def __sizeof__(self) -> int:
-        return self._parcel.__sizeof__()
+        return len(self.pickled)
 
-    def __call__(self, job: Parcel | bytes) -> Parcel:
-        """Return (result, None) or (None, error): Dask would log an error that was raised."""
+    def __call__(self, name: str, *arguments: Any) -> Report:
+        for given in arguments:
+            if isinstance(given, Report) and given.error is not None:
+                return Report(error=given.error)
         try:
-            with self._opening:
-                work = self._work = self._work or self._parcel.open(_CACHE_LINE)
-            forget_keys()
-            argument = job.open() if isinstance(job, Parcel) else pickle.loads(job)
-            PROCESS.serve(work.lease, _budget(work.lease.memory))
-            return Parcel((work.function(argument, *work.shared), None))
+            worker = get_worker()
+            PROCESS.serve(self._lease, _budget(self._lease.memory), worker.state.nthreads)
+            with running_task():
+                return getattr(self, name)(*arguments)
         except Exception as error:
-            return Parcel((None, _portable(error)))
+            return Report(error=_portable(error))
+
+    @property
+    def work(self) -> Any:
+        with self._opening:
+            if self._work is None:
+                self._work = pickle.loads(self.pickled)
+            return self._work
+
+    def run(self, start: int, stop: int, *holders: Any) -> Report:
+        given = [getattr(holder, "blocks", holder) for holder in holders]
+        with PROCESS.turn:
+            outcome = self.work.run(range(start, stop), given, lambda: False)
+        result = Outcome(outcome.totals, times=outcome.times)
+        return Report(result, blocks=outcome.blocks, ran={start: get_worker().address})
+
+    def add(self, *reports: Report) -> Report:
+        ran = {start: worker for report in reports for start, worker in report.ran.items()}
+        return Report(merged([report.value for report in reports]), ran=ran)
+
+    def finish(self, *reports: Report) -> Report:
+        total = self.add(*reports)
+        return Report(self.work.finish(total.value), ran=total.ran)
+
+    def job(self, pickled: bytes) -> Report:
+        function, shared = self.work
+        return Report(function(pickle.loads(pickled), *shared))
 
 
 def _budget(memory: int | None) -> int:
@@ -118,3 +120,8 @@ def _portable(error: Exception) -> Exception:
 async def release(owner: str) -> None:
     """Free the cache. Other leases go too: their drivers may have been killed."""
     await asyncio.to_thread(PROCESS.release, owner, alone=True)
+
+
+async def answer(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For `Client.run`, which would run a plain function on the worker's event loop."""
+    return await asyncio.to_thread(function, *arguments)

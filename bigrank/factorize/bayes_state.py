@@ -1,61 +1,54 @@
-"""The state of a `bayes` fit, and adding and removing its components."""
+"""The state of a `bayes` fit, and adding and pruning its components."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bigrank.linalg import Factored
-from bigrank.model import SidePosterior
-from bigrank.sampling.view import table
+from bigrank.factorize.priors import LearnedPrior
+from bigrank.factorize.regression import Factors
+from bigrank.linalg.tall import by_rows
 from bigrank.solver.base import State
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
-    """A table of (factors, bias, variances of both) for each line, and their Gaussian prior."""
+class LinePosterior:
+    """The posterior of each line: means and variances of its factors, and then of its bias."""
 
-    table: np.ndarray
-    prior_mean: np.ndarray
-    prior_variance: np.ndarray
-    # The share of each prior variance that lies between the lines' means.
-    explained: np.ndarray
+    mean: Any
+    variance: Any
 
-    @classmethod
-    def of(cls, beliefs: SidePosterior, dtype: np.dtype) -> "Side":
-        spread = np.maximum(1 - beliefs.variance.mean(axis=0) / beliefs.prior_variance, 0)
-        packed = table(dtype, beliefs.mean, beliefs.variance)
-        return cls(packed, beliefs.prior_mean, beliefs.prior_variance, spread)
-
-    def beliefs(self) -> SidePosterior:
-        d = len(self.prior_mean)
-        mean, variance = self.table[:, :d], self.table[:, d : 2 * d]
-        return SidePosterior(mean, variance, self.prior_mean, self.prior_variance)
-
-    def moved(self, drift: np.ndarray | None) -> "Side":
+    def factors(self, drift: np.ndarray | None = None) -> Factors:
+        """With `drift` added to the means of the factors."""
         if drift is None:
-            return self
-        packed = table(self.table.dtype, self.table)
-        packed[:, : drift.shape[1]] += drift
-        return replace(self, table=packed)
+            return Factors(self.mean, self.variance, biased=True)
+        mean = np.empty(self.mean.shape, self.mean.dtype)
 
-    def rebuilt(self, kept: np.ndarray, new: np.ndarray, prior_variance: float) -> "Side":
-        """The components `kept`, then the columns of `new`, then the bias."""
-        old, picked = self.beliefs(), [*kept, -1]
+        def move(rows: slice) -> None:
+            mean[rows] = self.mean[rows]
+            mean[rows, :-1] += drift[rows]
 
-        def spliced(array: np.ndarray, middle: Any) -> np.ndarray:
-            return np.insert(array[..., picked], [len(kept)] * new.shape[1], middle, axis=-1)
+        by_rows(move, mean)
+        return Factors(mean, self.variance, biased=True)
 
-        packed = table(self.table.dtype, spliced(old.mean, new), spliced(old.variance, 0))
-        priors = spliced(old.prior_mean, 0), spliced(old.prior_variance, prior_variance)
-        return Side(packed, *priors, spliced(self.explained, 1))
+
+@dataclass(frozen=True, eq=False)
+class RowRecipe:
+    """All that the rows' posterior follows from. It is as small as the columns."""
+
+    cols: LinePosterior
+    drift: np.ndarray | None
+    prior: LearnedPrior
+    noise: float
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BayesState(State):
-    # Before the first sweep, the rows have a prior and no table.
-    rows: Side
-    cols: Side
+    # None before the first sweep. Only a version 1 checkpoint has the posterior itself.
+    rows: RowRecipe | LinePosterior | None
+    cols: LinePosterior
+    row_prior: LearnedPrior
+    col_prior: LearnedPrior
     noise: float
     # The sweeps since components were last added, and the noise variance then.
     age: int = 0
@@ -66,43 +59,57 @@ class BayesState(State):
     drift: np.ndarray | None = None
 
     @property
-    def strength(self) -> np.ndarray:
-        return np.sqrt(self.rows.explained * self.cols.explained)[:-1]
+    def relevance(self) -> np.ndarray:
+        """For each component, the share of its prior variance that the data explains."""
+        return np.sqrt(self.row_prior.explained * self.col_prior.explained)[:-1]
 
 
 def extended(state: BayesState, kept: np.ndarray, V: np.ndarray, variance: float) -> BayesState:
-    rows = replace(state.rows, table=state.rows.table[:0]).rebuilt(kept, V[:0], variance)
-    cols = state.cols.rebuilt(kept, V, variance)
-    return replace(state, rows=rows, cols=cols, age=0, wanted=None, drift=None)
+    """With the components `kept`, then new ones whose columns are V, then the bias."""
+
+    def spliced(array: np.ndarray, middle: Any) -> np.ndarray:
+        return np.insert(array[..., [*kept, -1]], [len(kept)] * V.shape[1], middle, axis=-1)
+
+    row_prior, col_prior = (
+        replace(
+            prior,
+            mean=spliced(prior.mean, 0),
+            variance=spliced(prior.variance, variance),
+            explained=spliced(prior.explained, 1),
+        )
+        for prior in (state.row_prior, state.col_prior)
+    )
+    cols = LinePosterior(spliced(state.cols.mean, V), spliced(state.cols.variance, 0))
+    state = replace(state, rows=None, cols=cols, row_prior=row_prior, col_prior=col_prior)
+    return replace(state, age=0, wanted=None, drift=None)
 
 
-def silenced(state: BayesState, components: np.ndarray) -> BayesState:
+def pruned(state: BayesState, components: np.ndarray) -> BayesState:
     """The columns' means of these components at zero, where the next sweep leaves them."""
-    cols, which = state.cols, np.flatnonzero(components)
-    packed, mean = table(cols.table.dtype, cols.table), cols.prior_mean.copy()
-    packed[:, which] = mean[which] = 0
-    row_mean = state.rows.prior_mean.copy()
-    row_mean[which] = 0
+
+    def zeroed(means: np.ndarray) -> np.ndarray:
+        means = means.copy()
+        means[..., np.flatnonzero(components)] = 0
+        return means
+
     return replace(
         state,
-        cols=replace(cols, table=packed, prior_mean=mean),
-        rows=replace(state.rows, prior_mean=row_mean),
+        cols=replace(state.cols, mean=zeroed(state.cols.mean)),
+        row_prior=replace(state.row_prior, mean=zeroed(state.row_prior.mean)),
+        col_prior=replace(state.col_prior, mean=zeroed(state.col_prior.mean)),
         drift=None,
     )
 
 
-def whole(state: BayesState) -> Factored:
-    """(u, a, 1) . (v, 1, b)"""
-    left, right = state.rows.beliefs().mean, state.cols.beliefs().mean
-    return Factored.product(np.insert(left, left.shape[1], 1, 1), np.insert(right, -1, 1, 1))
+def side_of_version_1(
+    table: np.ndarray, prior_mean: np.ndarray, prior_variance: np.ndarray, explained: np.ndarray
+) -> tuple[LinePosterior, LearnedPrior]:
+    """A version 1 checkpoint has each side as one padded table of means and variances."""
+    d = len(prior_mean)
+    lines = LinePosterior(table[:, :d], table[:, d : 2 * d])
+    return lines, LearnedPrior(prior_mean, prior_variance, explained)
 
 
-def centred(
-    own: SidePosterior, other: SidePosterior, alive: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    dtype = own.mean.dtype
-    weights = np.append(other.prior_mean[:-1], 1)
-    bias = own.mean @ weights.astype(dtype) - dtype.type(own.prior_mean @ weights)
-    factors = own.mean[:, :-1].compress(alive, axis=1)
-    factors -= own.prior_mean[:-1][alive].astype(dtype)
-    return factors, bias
+def state_of_version_1(rows: Any, cols: Any, **rest: Any) -> BayesState:
+    fitted = rows[0] if len(rows[0].mean) else None
+    return BayesState(rows=fitted, cols=cols[0], row_prior=rows[1], col_prior=cols[1], **rest)

@@ -1,36 +1,60 @@
-"""Row and column biases, with their penalties learned."""
+"""Row and column biases, with their regularisation learned."""
+
+from typing import Any
 
 import numpy as np
 
+from bigrank.kernels.biases import sweep_biases
 from bigrank.linalg import Factored
+from bigrank.linalg.sharded import Tall, by_shard
+from bigrank.sampling.entries import Entries, contiguous
 from bigrank.sampling.operator import Sampling
-from bigrank.solver.base import Solution
-from bigrank.store import COLS, ROWS
+from bigrank.store import COLS
 
 _MOST_SWEEPS = 30
 _TOLERANCE = 1e-5
 
 
-def fit_biases(data: Sampling, X: Factored) -> tuple[np.ndarray, np.ndarray]:
-    """The variational fit of `bayes` at rank 0 to b - A(X), real or complex: two passes a sweep."""
-    counts = [data.counts(axis) for axis in (ROWS, COLS)]
-    biases = [np.zeros(lines, data.dtype) for lines in data.shape]
+def fit_biases(data: Sampling, X: Factored) -> tuple[Any, np.ndarray]:
+    """The variational fit of `bayes` at rank 0 to b - A(X), real or complex: one pass a sweep."""
+    counts, cols = data.counts(COLS), np.zeros(data.shape[COLS], data.dtype)
     error = data.error(X)
-    noise, priors, spread = max(error / data.count / 2, 1e-12), [0.2, 0.2], [0.0, 0.0]
+    noise, row_prior, col_prior = max(error / data.count / 2, 1e-12), 0.2, 0.2
     for _ in range(_MOST_SWEEPS):
         before = error
-        for axis in (ROWS, COLS):
-            fitted = Solution(X, 0.0, (biases[0], biases[1]))
-            residual, n = data.residual(fitted.whole()), counts[axis]
-            ones = np.ones((data.shape[1 - axis], 1), data.dtype)
-            sums = (residual.rdot(ones).conj() if axis == COLS else residual.dot(ones))[:, 0]
-            precision = n + noise / priors[axis]
-            change = (sums + n * biases[axis]) / precision - biases[axis]
-            error += float(np.sum(n * abs(change) ** 2 - 2 * (change.conj() * sums).real))
-            biases[axis] = (biases[axis] + change).astype(data.dtype)
-            priors[axis] = float(np.mean((abs(biases[axis]) ** 2 + noise / precision)[n > 0]))
-            spread[axis] = float(np.sum(n * noise / precision))
-        noise = max((error + sum(spread)) / data.count, 1e-12)
+        swept = data.rows.map(_sweep, data.less(X), cols, noise, row_prior)
+        sums, error, square, lines, spread = data.rows.sum(_totals, swept).result()
+        precision = counts + noise / col_prior
+        change = (sums + counts * cols) / precision - cols
+        error += float(np.sum(counts * abs(change) ** 2 - 2 * (change.conj() * sums).real))
+        cols = (cols + change).astype(data.dtype)
+        row_prior = square / lines
+        col_prior = float(np.mean((abs(cols) ** 2 + noise / precision)[counts > 0]))
+        spread += float(np.sum(counts * noise / precision))
+        noise = max((error + spread) / data.count, 1e-12)
         if abs(before - error) <= _TOLERANCE * before:
             break
-    return biases[0], biases[1]
+    rows = by_shard(data.rows, (), data.dtype, _row_biases, swept)
+    if isinstance(rows, Tall):
+        data.rows.compute(rows.hold())
+    return rows, cols
+
+
+def _sweep(entries: Entries, cols: np.ndarray, noise: float, prior: float) -> tuple[Any, ...]:
+    """A shard's row biases, and its part in the sums that update the rest."""
+    cols, rows = contiguous(cols, cols.dtype), np.empty(entries.lines, cols.dtype)
+    sums = np.zeros(len(cols), np.result_type(cols, np.float64))
+    block = entries.offsets, entries.indices, entries.values
+    error = sweep_biases(block, cols, noise / prior, rows, sums)
+    counts = np.diff(entries.offsets)
+    variance = noise / (counts + noise / prior)
+    square = float((abs(rows) ** 2 + variance)[counts > 0].sum())
+    return rows, (sums, error, square, np.count_nonzero(counts), float(counts @ variance))
+
+
+def _row_biases(swept: tuple[Any, ...]) -> np.ndarray:
+    return swept[0]
+
+
+def _totals(swept: tuple[Any, ...]) -> tuple[Any, ...]:
+    return swept[1]

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from bigrank.factorize.ridge import solve_factor
+from bigrank.factorize.sweep import normal_equations
 from bigrank.linalg import Factored
 from bigrank.linalg.lanczos import lanczos_svd
 from bigrank.model import Status
@@ -43,12 +45,13 @@ class Multipliers(EarlyStopping[MultipliersState]):
 
     Up to a constant, the augmented Lagrangian over sigma is the objective of `als` with values
     b + y / sigma and penalty 1 / sigma, so a step is a few such sweeps, and then
-    y <- y + sigma (b - A(X)). It costs O(p r^2 + (m + n) r^3) in seven passes, O((m + n) r) memory,
-    and O(p) disk.
+    y <- y + sigma (b - A(X)). It costs O(p r^2 + (m + n) r^3) in three passes over the entries, and
+    holds a number for each.
     """
 
     max_iter = 3000
     copies = 8
+    summed = staticmethod(normal_equations)
 
     @classmethod
     def check(cls, data: Measurements, settings: Settings) -> None:
@@ -57,7 +60,7 @@ class Multipliers(EarlyStopping[MultipliersState]):
     def start(self) -> MultipliersState:
         most = self.widest()
         top = self.leading(self.zero(), min(most, OVERSAMPLING), 1)
-        penalty, error = float(top.s[0]) / 2, self.data.energy
+        penalty, error = float(top.s[0]) / 2, self.data.squared_norm
         return MultipliersState(
             X=top, error=error, most=most, vector=self.data.misfit(self.zero()), share=0.0,
             penalty=penalty, first=penalty, mark=(error, 0),
@@ -69,7 +72,7 @@ class Multipliers(EarlyStopping[MultipliersState]):
         X = self._swept(shifted, state)
         new = replace(state, X=X, error=self.data.error(X), steps=state.steps + 1)
         new = replace(new, vector=shifted.misfit(X), share=1 / state.penalty)
-        return self._tested(new, X.distance(state.X) * self.data.gain**0.5)
+        return self._tested(new, X.distance(state.X) * self.data.sampling_ratio**0.5)
 
     def solution(self, state: MultipliersState) -> Solution:
         """Without the columns that only the floor under their singular values keeps alive."""
@@ -85,15 +88,17 @@ class Multipliers(EarlyStopping[MultipliersState]):
         X = self.solution(state).X
         notes = {**self.notes(state), "train_rmse": self.rmse(self.data.error(X))}
         y = self.data.mixed(0.0, state.vector, state.share)
-        if not (self.settings.exact and X.rank and y.energy):
+        if not (self.settings.exact and X.rank and y.squared_norm):
             return notes
         certificate = float(lanczos_svd(y.residual(self.zero()), self.sketch(1)).s[0])
         notes["certificate"] = certificate
         if state.status != Status.CONVERGED:
             return notes
         # Re <y, b> by polarisation, with both at one length so that little cancels.
-        t = (self.data.energy / y.energy) ** 0.5
-        plus, minus = (self.data.mixed(1.0, state.vector, s * state.share).energy for s in (t, -t))
+        t = (self.data.squared_norm / y.squared_norm) ** 0.5
+        plus, minus = (
+            self.data.mixed(1.0, state.vector, s * state.share).squared_norm for s in (t, -t)
+        )
         bound = (plus - minus) / (4 * t) / certificate
         return {**notes, "duality_gap": 1 - bound / float(X.s.sum())}
 
@@ -104,8 +109,9 @@ class Multipliers(EarlyStopping[MultipliersState]):
         fresh = self.sketch(width - X.rank, state.steps) / len(X.V) ** 0.5
         V, s = np.hstack([X.V, fresh]), np.pad(X.s, (0, width - X.rank))
         for _ in range(_SWEEPS):
-            left = data.solve(ROWS, V * np.sqrt(np.maximum(s, _floor(state))), state.penalty)
-            X = Factored.product(left, data.solve(COLS, left, state.penalty)).svd()
+            right = V * np.sqrt(np.maximum(s, _floor(state)))
+            left = solve_factor(data, ROWS, right, state.penalty)
+            X = Factored.product(left, solve_factor(data, COLS, left, state.penalty)).svd()
             V, s = X.V, X.s
         return X
 

@@ -1,6 +1,6 @@
 """Probabilistic PCA by expectation-maximisation, for tables with few columns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,12 +8,13 @@ import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.linalg import Factored
-from bigrank.linalg.gaussian_rows import Gaussian
+from bigrank.linalg.gaussian_rows import RowGaussian
+from bigrank.linalg.sharded import by_shard, rowwise
 from bigrank.linalg.tall import row_blocks
 from bigrank.model import Status
 from bigrank.sampling.columns import describe_columns
+from bigrank.sampling.entries import Entries
 from bigrank.sampling.operator import Sampling
-from bigrank.sampling.view import Entries
 from bigrank.solver.base import Settings, Solution, Solver, State
 from bigrank.solver.measurements import Measurements
 from bigrank.store import ROWS
@@ -23,14 +24,14 @@ _MOST_COLUMNS = 1000
 _LEAST_NOISE = 1e-9
 # Correlations of pairs need not be consistent, so their small eigenvalues mean nothing.
 _FIRST_NOISE = 0.2
-# Cells in one dense piece of a block.
+# Cells in one dense piece of a shard.
 _PIECE = 2**18
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PpcaState(State):
-    gaussian: Gaussian
-    # How many more steps may keep a component that does not yet pay its price.
+    gaussian: RowGaussian
+    # How many more steps may keep a component that AIC would drop.
     grace: int = 10
 
 
@@ -47,9 +48,9 @@ class Units:
 
 
 class Ppca(Solver[PpcaState]):
-    """Maximise the likelihood of rows drawn from N(mean, W W' + noise I), less a price a parameter.
+    """Maximise the likelihood of rows drawn from N(mean, W W' + noise I), penalised by AIC.
 
-    Columns are standardised first, and the price chooses the rank (Tipping and Bishop's model).
+    Columns are standardised first, and AIC chooses the rank (Tipping and Bishop's model).
     A row's whole covariance counts, where `bayes` keeps one variance a coordinate. A step is one
     pass that adds those into an n x n matrix: O(n^2 + g^3) for a row with g gaps, then O(n^3).
     It holds O(n^2) numbers, and O(m r) only for the model's factors. Real entries only.
@@ -57,8 +58,9 @@ class Ppca(Solver[PpcaState]):
 
     data: Sampling
     max_iter = 2000
-    penalised = False
+    regularised = False
     self_tuning = True
+    symmetric = False
     copies = 4
 
     @classmethod
@@ -72,7 +74,7 @@ class Ppca(Solver[PpcaState]):
             )
 
     def __init__(self, data: Sampling, settings: Settings) -> None:
-        double = data if data.dtype == np.float64 else data.but(dtype=np.dtype(np.float64))
+        double = data.in_double()
         super().__init__(double, settings)
         self.columns = describe_columns(double)
         centre, spread = self.columns.units()
@@ -85,7 +87,7 @@ class Ppca(Solver[PpcaState]):
         """From the correlations of observed pairs. With many gaps, EM would not leave rank 0."""
         counts = self.columns.count[self.units.varied]
         n, error = len(counts), float(self.columns.variance @ np.maximum(self.columns.count - 1, 0))
-        blank = Gaussian(np.zeros(n), np.eye(n), np.ones(n), 0)
+        blank = RowGaussian(np.zeros(n), np.eye(n), np.ones(n), 0)
         if not n:
             return PpcaState(gaussian=blank, error=error, status=Status.CONVERGED)
         scatter, _, _, count = self._moments(blank)
@@ -95,8 +97,8 @@ class Ppca(Solver[PpcaState]):
         first = self._likeliest(blank.mean, scatter / pairs, 2 * pairs.mean(), _FIRST_NOISE, 1)
         return PpcaState(gaussian=first, error=error)
 
-    def _moments(self, gaussian: Gaussian) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        totals: Any = sum(part for _, part in self._rows(_moments, gaussian))
+    def _moments(self, gaussian: RowGaussian) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        totals = self.data.rows.sum(_moments, self.data.entries, self.units, gaussian).result()
         n = len(gaussian.mean)
         return totals[:n], totals[n : 2 * n], totals[-2], float(totals[-1, 0])
 
@@ -105,9 +107,9 @@ class Ppca(Solver[PpcaState]):
 
     def step(self, state: PpcaState) -> PpcaState:
         old = state.gaussian
-        scatter, doubt, sums, count = self._moments(old)
+        scatter, posterior, sums, count = self._moments(old)
         shift = sums / count
-        covariance = (scatter + doubt) / count - np.outer(shift, shift)
+        covariance = (scatter + posterior) / count - np.outer(shift, shift)
         new = self._likeliest(old.mean + shift, covariance, count, _LEAST_NOISE)
         spared = new.rank < old.rank and state.grace > 0
         if spared:
@@ -120,7 +122,7 @@ class Ppca(Solver[PpcaState]):
 
     def _likeliest(
         self, mean: np.ndarray, covariance: np.ndarray, count: float, least: float, fewest: int = 0
-    ) -> Gaussian:
+    ) -> RowGaussian:
         """The leading eigenvectors, and as noise the mean of the other eigenvalues."""
         values, axes = np.linalg.eigh(covariance)
         values, n = np.maximum(values[::-1], least), len(mean)
@@ -128,84 +130,57 @@ class Ppca(Solver[PpcaState]):
         noises = np.cumsum(values[::-1])[::-1][ranks] / (n - ranks)
         logs = np.cumsum([0, *np.log(values)])[ranks] + (n - ranks) * np.log(noises)
         parameters = n + ranks * (n - (ranks - 1) / 2)
-        # Akaike's criterion, with the price rising as the rank uses up the rows.
-        price = 2 * count / np.maximum(count - ranks - 2, 1e-9)
-        rank = max(int(np.argmin(count * logs + price * parameters)), min(fewest, len(ranks) - 1))
+        # Akaike's criterion, with its charge rising as the rank uses up the rows.
+        charge = 2 * count / np.maximum(count - ranks - 2, 1e-9)
+        rank = max(int(np.argmin(count * logs + charge * parameters)), min(fewest, len(ranks) - 1))
         values[rank:] = noises[rank]
-        return Gaussian(mean, axes[:, ::-1].copy(), values, rank)
-
-    def _rows(self, function: Callable[..., Any], gaussian: Gaussian) -> Iterator[tuple[Any, Any]]:
-        """Rows' numbers with `function(dense rows, gaussian)`, until each row has had its turn."""
-        ends: dict[int, np.ndarray] = {}
-        for lines, (parts, edges) in self.data.run(
-            ROWS, _block, None, function, self.units, gaussian
-        ):
-            yield from parts
-            # A block's first and last rows may go on in its neighbours.
-            for line, row in zip((lines.start, lines.stop - 1), edges, strict=True):
-                ends[line] = np.fmax(ends.get(line, row), row)
-        yield list(ends), function(np.array(list(ends.values())), gaussian)
+        return RowGaussian(mean, axes[:, ::-1].copy(), values, rank)
 
     def solution(self, state: PpcaState) -> Solution:
-        (m, n), gaussian, units = self.data.shape, state.gaussian, self.units
-        left, right, bias = (
-            np.zeros((m, gaussian.rank)),
-            np.zeros((n, gaussian.rank)),
-            units.centre.copy(),
-        )
+        n, gaussian, units = self.data.shape[1], state.gaussian, self.units
+        right, bias = np.zeros((n, gaussian.rank)), units.centre.copy()
+        no_bias = rowwise(np.zeros_like, (), np.float64, [self.data.counts(ROWS)], np.float64)
         bias[units.varied] += gaussian.mean * units.spread[units.varied]
         if not gaussian.rank:
-            return Solution(self.zero(), biases=(np.zeros(m), bias))
+            return Solution(self.zero(), biases=(no_bias, bias))
         right[units.varied] = gaussian.axes[:, : gaussian.rank] * units.spread[units.varied, None]
-        for lines, part in self._rows(_scores, gaussian):
-            left[lines] = part
-        return Solution(Factored.product(left, right).svd(), biases=(np.zeros(m), bias))
+        given = self.data.entries, units, gaussian
+        left = by_shard(self.data.rows, (gaussian.rank,), np.float64, _scores, *given)
+        return Solution(Factored.product(left, right).svd(), biases=(no_bias, bias))
 
     def notes(self, state: PpcaState) -> dict[str, Any]:
         return {"train_rmse": self.rmse(state.error), "rank": state.gaussian.rank}
 
 
-def _distance(old: Gaussian, new: Gaussian) -> float:
+def _distance(old: RowGaussian, new: RowGaussian) -> float:
     """How far a step moved the covariance, relative to itself."""
     root = old.whiten() @ (new.axes * np.sqrt(new.variances))
     return float(np.linalg.norm(root @ root.T - np.eye(len(root))) / len(root) ** 0.5)
 
 
-def _block(
-    entries: Entries, _: None, function: Callable[..., Any], units: Units, gaussian: Gaussian
-) -> Any:
-    """Results for a block's inner rows, and its first and last rows themselves."""
-
-    def dense(start: int, stop: int) -> np.ndarray:
-        offsets, rows = entries.offsets[start : stop + 1], np.full((stop - start, n), np.nan)
-        owners, at = (
-            np.repeat(np.arange(len(rows)), np.diff(offsets)),
-            slice(offsets[0], offsets[-1]),
-        )
-        rows[owners, entries.indices[at]] = entries.values[at]
-        return units.standard(rows)
-
-    n, last = len(units.varied), entries.stop - entries.first - 1
-    results = [
-        function(dense(1 + piece.start, 1 + piece.stop), gaussian)
-        for piece in row_blocks(max(last - 1, 0), max(n, _PIECE // n))
-    ]
-    inner = slice(entries.first + 1, entries.stop - 1)
-    join = sum if function is _moments else np.concatenate
-    parts = [(inner, join(results))] if results else []  # type: ignore[operator]
-    return parts, (dense(0, 1)[0], dense(last, last + 1)[0])
+def _dense_rows(entries: Entries, units: Units) -> Iterator[np.ndarray]:
+    """A shard's standardised rows, with NaN in their gaps, a piece at a time."""
+    n = len(units.varied)
+    for piece in row_blocks(entries.lines, max(n, _PIECE // n)):
+        some = entries.of_lines(piece.start, piece.stop)
+        rows = np.full((some.lines, n), np.nan)
+        rows[some.owners(), some.picks()] = some.values
+        yield units.standard(rows)
 
 
-def _moments(rows: np.ndarray, gaussian: Gaussian) -> np.ndarray:
+def _moments(entries: Entries, units: Units, gaussian: RowGaussian) -> Any:
     """Stacked: the filled rows' scatter, the sum of their covariances, their sum, their count."""
-    filled, doubt = gaussian.condition(rows[~np.isnan(rows).all(axis=1)])
-    return np.vstack(
-        [filled.T @ filled, doubt, filled.sum(axis=0), np.full(len(doubt), len(filled))]
-    )
+
+    def stacked(rows: np.ndarray) -> np.ndarray:
+        filled, covariance = gaussian.condition(rows[~np.isnan(rows).all(axis=1)])
+        count = np.full(len(covariance), len(filled))
+        return np.vstack([filled.T @ filled, covariance, filled.sum(axis=0), count])
+
+    return sum(map(stacked, _dense_rows(entries, units)))
 
 
-def _scores(rows: np.ndarray, gaussian: Gaussian) -> np.ndarray:
+def _scores(entries: Entries, units: Units, gaussian: RowGaussian) -> np.ndarray:
     """The expected signal in each row, along the leading axes."""
     rank = gaussian.rank
-    share = 1 - gaussian.noise / gaussian.variances[:rank]
-    return gaussian.condition(rows)[0] @ (gaussian.axes[:, :rank] * share)
+    axes = gaussian.axes[:, :rank] * (1 - gaussian.noise / gaussian.variances[:rank])
+    return np.vstack([gaussian.condition(rows)[0] @ axes for rows in _dense_rows(entries, units)])

@@ -3,21 +3,23 @@
 import logging
 import time
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from bigrank.engine import Partition
 from bigrank.errors import BigrankError, InputError, warn
 from bigrank.fitting.loop import Run
-from bigrank.fitting.registry import builder, name_of
-from bigrank.io import Output, kind_of, remove_group, write_group
-from bigrank.io.group import Group
+from bigrank.fitting.records import Decoder, encode
+from bigrank.io import Output, kind_of, read_attrs, remove_group
+from bigrank.io.group import Group, seal
 from bigrank.io.output import tidy
-from bigrank.model import Status
-from bigrank.sampling.spilled import Spilled
+from bigrank.io.places import Place, place
+from bigrank.linalg.sharded import Tall, partition_of
+from bigrank.model import Lines
+from bigrank.store import Store
+from bigrank.store.fingerprint import matches
 
-VERSION = 1
+VERSION = 2
 _KIND = "checkpoint"
 # By default a checkpoint is written this many seconds after the last, and takes at most this
 # share of the time.
@@ -25,6 +27,34 @@ _INTERVAL = 10.0
 _SHARE = 0.05
 
 log = logging.getLogger("bigrank")
+
+
+@dataclass
+class Identity:
+    """What must stay the same for a fit to go on. The limit on its steps may change."""
+
+    store: Store
+    settings: Mapping[str, Any]
+    memory: str | int | None
+    transposed: bool = False
+
+    def record(self) -> dict[str, Any]:
+        settings = {name: value for name, value in self.settings.items() if name != "max_iter"}
+        return {"data": self.store.fingerprint, **settings}
+
+    def require_same(self, before: Mapping[str, Any], what: str) -> None:
+        """Refuse to go on with other data or settings, naming each difference."""
+        same = matches(self.store, before.get("data"), self.memory)
+        differences = ["the entries differ"] * (not same) + [
+            f"{name} was {before.get(name)}, and is {value}"
+            for name, value in self.record().items()
+            if name != "data" and before.get(name) != value
+        ]
+        if differences:
+            raise InputError(
+                f"{what} is from another fit: {'; '.join(differences)}. "
+                "To start afresh, use --force without --resume"
+            )
 
 
 class Checkpoint:
@@ -39,20 +69,32 @@ class Checkpoint:
     def exists(self) -> bool:
         return kind_of(self.path) == _KIND
 
-    def load(self, identity: Mapping[str, Any]) -> Run:
+    def transposed(self) -> bool:
+        """Version 1 never fitted the transpose."""
+        return bool(read_attrs(self.path, _KIND, VERSION).get("transposed"))
+
+    def load(self, identity: Identity, rows: Partition) -> Run:
         group = Group(self.path, _KIND, VERSION)
-        # The blocks of a `Spilled` stay on disk.
-        attrs, arrays = group.attrs, {**group.arrays, **group.read("array_")}
-        require_same(attrs.get("identity", {}), identity, f"the checkpoint {self.path}")
+        attrs = group.attrs
+        identity.require_same(attrs.get("identity", {}), f"the checkpoint {self.path}")
         try:
-            run = Run(_decode(attrs["state"], arrays), attrs["history"])
-        except (KeyError, TypeError, ValueError) as error:
+            run = Run(Decoder(group.arrays, rows).decode(attrs["state"]), attrs["history"])
+        except InputError:
+            raise
+        except (
+            KeyError,
+            TypeError,
+            ValueError,
+            AttributeError,
+            IndexError,
+            StopIteration,
+        ) as error:
             raise InputError(f"the checkpoint {self.path} is damaged: {error!r}") from error
         self._saved = len(run.history)
         log.info("Resuming after step %d, from %s.", self._saved, self.path)
         return run
 
-    def save_if_due(self, run: Run, identity: Mapping[str, Any]) -> None:
+    def save_if_due(self, run: Run, identity: Identity) -> None:
         started = time.monotonic()
         if started < self._due:
             return
@@ -61,15 +103,15 @@ class Checkpoint:
         automatic = max(_INTERVAL, (ended - started) / _SHARE)
         self._due = ended + (automatic if self._every is None else self._every)
 
-    def save(self, run: Run, identity: Mapping[str, Any]) -> bool:
+    def save(self, run: Run, identity: Identity) -> bool:
         """Whether `run` is now saved. A failure is a warning: the fit itself may yet succeed."""
         if self._saved != len(run.history):
-            arrays: dict[str, np.ndarray] = {}
-            state = _encode(run.state, arrays)
-            attrs = {"identity": identity, "history": run.history, "state": state}
+            arrays: dict[str, Any] = {}
+            attrs = {"identity": identity.record(), "transposed": identity.transposed}
+            attrs |= {"history": run.history, "state": encode(run.state, arrays)}
             try:
                 with Output(self.path, force=True, kind=_KIND) as output:
-                    write_group(output.staging, _KIND, VERSION, attrs, arrays)
+                    _write(place(output.staging), attrs, arrays)
             except (BigrankError, OSError) as error:
                 warn(f"no checkpoint was saved: {error}")
                 return False
@@ -82,55 +124,10 @@ class Checkpoint:
             remove_group(self.path)
 
 
-def require_same(before: Mapping[str, Any], now: Mapping[str, Any], what: str) -> None:
-    """Refuse to go on with other data or settings, naming each difference."""
-    differences = [
-        "the entries differ" if name == "data" else f"{name} was {before.get(name)}, and is {value}"
-        for name, value in now.items()
-        if before.get(name) != value
-    ]
-    if differences:
-        raise InputError(
-            f"{what} is from another fit: {'; '.join(differences)}. "
-            "To start afresh, use --force without --resume"
-        )
-
-
-def _encode(value: Any, arrays: dict[str, Any]) -> Any:
-    if isinstance(value, Spilled):
-        prefix = f"spilled_{len(arrays)}"
-        sides = [
-            {f"{prefix}/{axis}/{number}": block for number, block in enumerate(blocks)}
-            for axis, blocks in enumerate(value.blocks)
-        ]
-        arrays.update(sides[0] | sides[1])
-        return {"spilled": [list(side) for side in sides]}
-    if isinstance(value, np.ndarray):
-        known = (name for name, array in arrays.items() if array is value)
-        name = next(known, f"array_{len(arrays)}")
-        arrays[name] = value
-        return {"array": name}
-    if is_dataclass(value):
-        parts = {part.name: _encode(getattr(value, part.name), arrays) for part in fields(value)}
-        return {"type": name_of(value), "fields": parts}
-    if isinstance(value, Status):
-        return {"status": value.value}
-    if isinstance(value, tuple):
-        return [_encode(item, arrays) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _decode(value: Any, arrays: dict[str, Any]) -> Any:
-    if isinstance(value, list):
-        return tuple(_decode(item, arrays) for item in value)
-    if not isinstance(value, dict):
-        return value
-    if "array" in value:
-        return arrays[value["array"]]
-    if "spilled" in value:
-        # A copy, because the next checkpoint replaces this one.
-        return Spilled.copy_of([arrays[name] for name in side] for side in value["spilled"])
-    if "status" in value:
-        return Status(value["status"])
-    parts = {name: _decode(part, arrays) for name, part in value["fields"].items()}
-    return builder(value["type"])(**parts)
+def _write(folder: Place, attrs: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """The tasks write the long side."""
+    talls = {name: array for name, array in arrays.items() if isinstance(array, Tall)}
+    shards = partition_of(*talls.values())
+    arrays = arrays | (shards.engine.write(talls, folder) if shards else {})
+    records = {name: Lines.of(array).write(folder / name) for name, array in arrays.items()}
+    seal(folder, _KIND, VERSION, attrs, records)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from bigrank.model import Posterior, SidePosterior, Status
-from bigrank.solver.base import Solution, Solver, State
+from bigrank.fitting.methods import solver_class
+from bigrank.model import Status
+from bigrank.solver.base import Solution, Solver, State, Variational, VariationalSide
 
 
 class Constant(Solver[State]):
-    """X = 0, in no steps, and for `bayes` with no doubt."""
+    """X = 0, in no steps, and with no posterior variance."""
 
     def start(self) -> State:
         return State(error=0.0, status=Status.CONVERGED)
@@ -16,8 +17,8 @@ class Constant(Solver[State]):
         return self.start()
 
     def solution(self, state: State) -> Solution:
-        if self.settings.method != "bayes":
+        if not solver_class(self.settings.method).has_posterior:
             return Solution(self.zero())
         rows, cols = (np.zeros((lines, 1)) for lines in self.data.shape)
-        sure = (SidePosterior(side, side, side[0], side[0]) for side in (rows, cols))
-        return Solution(self.zero(), posterior=Posterior(0.0, 1.0, 0.0, *sure))
+        sure = (VariationalSide(side, side, side[0], side[0]) for side in (rows, cols))
+        return Solution(self.zero(), posterior=Variational(0.0, *sure))

@@ -7,16 +7,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bigrank.engine import Engine
+from bigrank.engine import Engine, Partition
 from bigrank.errors import InputError
-from bigrank.fitting.checkpoint import Checkpoint, require_same
+from bigrank.fitting.checkpoint import Checkpoint, Identity
 from bigrank.fitting.loop import Run, Watcher
 from bigrank.fitting.result import asked
 from bigrank.fitting.stores import fit_store
 from bigrank.ingest.sources import as_store, is_store
 from bigrank.io import Output, kind_of
 from bigrank.model import Result, read_model, write_model
-from bigrank.sampling.spilled import spilling
 from bigrank.solver.base import Settings
 from bigrank.store import Store
 
@@ -24,7 +23,7 @@ log = logging.getLogger("bigrank")
 
 
 @dataclass(kw_only=True)
-class Job:
+class FitJob:
     """Everything that `fit` was given."""
 
     source: Any
@@ -44,7 +43,7 @@ class Job:
         if self.output is None:
             if self.resume or self.checkpoint_every is not None:
                 raise InputError("checkpoints are kept beside the output, so they need `output`")
-            return self._fit(None)
+            return self._fit(None, None)
         checkpoint = Checkpoint(self.output, self.checkpoint_every)
         # A checkpoint beside a model is that of a forced fit, which may replace the model.
         replacing = self.force or (self.resume and checkpoint.exists())
@@ -56,20 +55,23 @@ class Job:
                     f"an unfinished fit left the checkpoint {checkpoint.path}; "
                     "use --resume to go on with it, or --force to start afresh"
                 )
-            model = self._fit(checkpoint)
+            model = self._fit(checkpoint, output.staging)
             write_model(model, output.staging)
         checkpoint.remove()
+        if model.rows.bias.on_disk or model.cols.bias.on_disk:
+            # The tasks wrote its long side in a folder that has moved since.
+            model = replace(read_model(output.path), store=model.store)
         model.path = output.path
         return model
 
-    def _fit(self, checkpoint: Checkpoint | None) -> Result:
+    def _fit(self, checkpoint: Checkpoint | None, folder: str | None) -> Result:
         shared = self.client is not None
         store = as_store(self.source, self.reading, self.memory, shared, self.output)
         settings = self._settings(store)
-        identity = self._identity(store.fingerprint, asked(settings))
+        identity = Identity(store, asked(settings), self.memory)
         watcher = _Watcher(checkpoint, identity, self.resume, self.progress)
-        with Engine(self.client, memory=self.memory) as engine, spilling(self.output, shared):
-            model = fit_store(store, settings, engine, watcher, self.start)
+        with Engine(self.client, memory=self.memory, output=self.output) as engine:
+            model = fit_store(store, settings, engine, watcher, self.start, folder)
         if not is_store(self.source):
             model.data |= {"path": None, "origin": _origin(self.source, self.reading)}
         return model
@@ -79,17 +81,13 @@ class Job:
             return replace(self.settings, method="als")
         return self.settings
 
-    def _identity(self, fingerprint: str, settings: dict[str, Any]) -> dict[str, Any]:
-        """What must stay the same for a fit to go on. The limit on its steps may change."""
-        return {"data": fingerprint, **{k: v for k, v in settings.items() if k != "max_iter"}}
-
     def _finished(self, output: str) -> Result:
         """A requeued job may find its work done."""
         model = read_model(output)
         store = as_store(self.source, self.reading, self.memory, False, None)
-        before = self._identity(model.data.get("fingerprint", ""), model.settings)
-        now = self._identity(store.fingerprint, asked(self._settings(store)))
-        require_same(before, now, f"the model {output}")
+        before = {**model.settings, "data": model.data.get("fingerprint")}
+        now = Identity(store, asked(self._settings(store)), self.memory)
+        now.require_same(before, f"the model {output}")
         log.info("This fit has already finished.")
         return model
 
@@ -106,14 +104,25 @@ def _origin(source: Any, reading: dict[str, Any]) -> dict[str, Any] | None:
 @dataclass
 class _Watcher(Watcher):
     checkpoint: Checkpoint | None
-    identity: dict[str, Any]
+    identity: Identity
     resume: bool
     progress: Callable[[dict[str, Any]], None] | None
 
-    def saved(self) -> Run | None:
-        if self.resume and self.checkpoint and self.checkpoint.exists():
-            return self.checkpoint.load(self.identity)
-        return None
+    def transposed(self, preferred: bool) -> bool:
+        earlier = self._earlier()
+        self.identity.transposed = earlier.transposed() if earlier else preferred
+        return self.identity.transposed
+
+    def saved(self, rows: Partition) -> Run | None:
+        earlier = self._earlier()
+        return earlier.load(self.identity, rows) if earlier else None
+
+    def _earlier(self) -> Checkpoint | None:
+        return (
+            self.checkpoint
+            if self.resume and self.checkpoint and self.checkpoint.exists()
+            else None
+        )
 
     def stepped(self, run: Run) -> None:
         if self.checkpoint and run.state.status is None:

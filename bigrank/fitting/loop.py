@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bigrank.engine import Partition
 from bigrank.model import Status
 from bigrank.solver.base import Solver, State
 
@@ -26,8 +27,12 @@ class Run:
 class Watcher:
     """Sees each step: for progress, and to keep checkpoints."""
 
-    def saved(self) -> Run | None:
-        """The run to go on with, if there is one."""
+    def transposed(self, preferred: bool) -> bool:
+        """Whether to fit the transpose. A saved run must go on the way round that it began."""
+        return preferred
+
+    def saved(self, rows: Partition) -> Run | None:
+        """The run to go on with, if there is one, with its long side on these shards."""
         return None
 
     def stepped(self, run: Run) -> None:

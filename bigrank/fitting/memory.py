@@ -1,4 +1,4 @@
-"""What a fit needs of the memory budget. It grows with (rows + columns) x rank alone."""
+"""What a fit needs of the memory budget: the short side's factors, and a few shards at a time."""
 
 import logging
 from dataclasses import replace
@@ -6,37 +6,53 @@ from dataclasses import replace
 import numpy as np
 
 from bigrank.budget import LIBRARIES, format_bytes
-from bigrank.engine import Engine
+from bigrank.engine import Engine, Needs
 from bigrank.errors import InputError
-from bigrank.fitting.methods import solver_class
-from bigrank.solver.base import OVERSAMPLING, Settings
+from bigrank.factorize.sweep import SUMS_SHARE
+from bigrank.sampling.view import View
+from bigrank.solver.base import OVERSAMPLING, Settings, Solver
+from bigrank.store import ROWS
+
+# A task holds about so many copies of its shard's entries, and of its shard's part of a factor.
+_ENTRY_COPIES, _SHARD_COPIES = 3, 5
 
 
-def plan_memory(
-    engine: Engine, settings: Settings, shape: tuple[int, int], dtype: np.dtype
-) -> Settings:
-    """Refuse a fit whose factors cannot fit, and keep their room from the block cache.
+def plan_memory(engine: Engine, method: type[Solver], settings: Settings, view: View) -> Settings:
+    """Refuse a fit that cannot fit, and keep its room from the cache.
 
     Returns the settings with the limit on a rank that the method finds itself.
     """
-    column = solver_class(settings.method).copies * sum(shape) * dtype.itemsize
+    shards, (_, short), size = view.shards(ROWS), view.shape, view.dtype.itemsize
+    assert shards is not None
+    lines, entries = int(np.diff(shards.lines).max()), int(np.diff(shards.entries).max())
+    column = method.copies * (short + lines) * size
     rank = settings.rank
     if rank is None:
         affordable = int(engine.budget / 2 / column) - OVERSAMPLING
-        rank = max(1, min(affordable, settings.rank_limit, *shape))
+        rank = max(1, min(affordable, settings.rank_limit, *view.shape))
         settings = replace(settings, rank_limit=rank)
-    needed = int(column * (rank + OVERSAMPLING))
-    if needed > engine.budget:
+    width = rank + OVERSAMPLING
+    least, (rows, cols) = int(column * width), view.store.shape
+    if least > engine.budget:
         raise InputError(
-            f"the factors of a {shape[0]:,} x {shape[1]:,} matrix at rank {rank} need about "
-            f"{format_bytes(needed)}, and the memory budget is {format_bytes(engine.budget)}; "
+            f"the factors of a {rows:,} x {cols:,} matrix at rank {rank} need about "
+            f"{format_bytes(least)}, and the memory budget is {format_bytes(engine.budget)}; "
             "raise --memory, or lower --rank"
         )
-    if needed + LIBRARIES > engine.budget:
+    needs = Needs(least)
+    if len(shards) > 1:
+        # A rank that is to be found is seldom near its limit.
+        likely = rank if settings.rank is not None else min(rank, method.likely_rank)
+        sums = min(method.summed(likely) * short * size, SUMS_SHARE * engine.budget)
+        sums = max(sums, Solver.summed(likely) * short * size)
+        shard = _ENTRY_COPIES * (4 + size) * entries
+        shard += _SHARD_COPIES * lines * (likely + OVERSAMPLING) * size
+        needs = Needs(int(method.copies * short * width * size), int(shard + sums))
+    if needs.resident + needs.task + LIBRARIES > engine.budget:
         logging.getLogger("bigrank").info(
             "The budget leaves no cache, and Python's libraries (about %s) may take the "
             "process past it.",
             format_bytes(LIBRARIES),
         )
-    engine.reserve(needed)
+    engine.reserve(needs)
     return settings

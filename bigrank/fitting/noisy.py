@@ -21,7 +21,7 @@ _GAIN = 1e-4
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NoisyState(State):
     inner: State
-    biases: tuple[np.ndarray, np.ndarray] | None
+    biases: tuple[Any, np.ndarray] | None
     selecting: bool
     # The best point so far, its held-out RMSE, the latest one's, and the points since the best.
     best: State | None = None
@@ -91,8 +91,7 @@ class Noisy(Solver[NoisyState]):
     def _fraction(self) -> float:
         if self.settings.holdout is not None:
             return self.settings.holdout
-        bounded = "max_residual" in self.settings.options
-        if self.method.self_tuning or self.settings.reg is not None or bounded:
+        if not self.method.needs_validation(self.settings):
             return 0.0
         return min(0.1, _MOST_HELD / self.data.count)
 
@@ -105,18 +104,16 @@ class Noisy(Solver[NoisyState]):
                 return kept, held
             fraction, seed = (3 * fraction + 0.5) / 4, seed + 1
 
-    def _biases(self, data: Sampling, X: Factored) -> tuple[np.ndarray, np.ndarray] | None:
+    def _biases(self, data: Sampling, X: Factored) -> tuple[Any, np.ndarray] | None:
         if self.method.self_tuning:
             return None
-        data.engine.new_phase()
         return fit_biases(data, X)
 
     def _phase(self, selecting: bool, biases: Any) -> tuple[Solver, Sampling | None]:
         """The method on this phase's entries, and the held-out ones."""
         if selecting not in self._phases:
             parts = self._split() if selecting else (self.data,)
-            kept, *held = (part.but(biases=biases) for part in parts)
-            self.data.engine.new_phase()
+            kept, *held = (part.less_biases(biases) for part in parts)
             self._phases[selecting] = self.method(kept, self.settings), held[0] if held else None
         return self._phases[selecting]
 

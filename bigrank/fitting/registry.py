@@ -5,22 +5,27 @@ from typing import Any
 
 _HOMES = {
     "AdmiraState": "spectral.admira:AdmiraState",
-    "AlsState": "factorize.als:AlsState",
-    "BayesState": "factorize.bayes_state:BayesState",
+    "AlsState": "factorize.als_exact:AlsState",
+    "VariationalState": "factorize.bayes_state:BayesState",
     "BregmanState": "spectral.bregman:BregmanState",
     "EarlyState": "solver.early:EarlyState",
     "Factored": "linalg.factored:Factored",
     "FpcState": "spectral.fpc:FpcState",
-    "FpcaState": "spectral.fpca:FpcaState",
-    "Gaussian": "linalg.gaussian_rows:Gaussian",
+    "FpcaState": "spectral.fpca_stages:FpcaState",
+    "Gaussian": "linalg.gaussian_rows:RowGaussian",
     "Momentum": "solver.momentum:Momentum",
     "MultipliersState": "factorize.multipliers:MultipliersState",
     "NoisyState": "fitting.noisy:NoisyState",
     "PathState": "solver.continuation:PathState",
     "PpcaState": "factorize.ppca:PpcaState",
-    "Side": "factorize.bayes_state:Side",
+    "LearnedPrior": "factorize.priors:LearnedPrior",
+    "LinePosterior": "factorize.bayes_state:LinePosterior",
+    "RowRecipe": "factorize.bayes_state:RowRecipe",
     "SubgradientState": "spectral.subgradient:SubgradientState",
     "SvtState": "spectral.svt:SvtState",
+    # Version 1 wrote these two, and a function makes today's records from their fields.
+    "BayesState": "factorize.bayes_state:state_of_version_1",
+    "Side": "factorize.bayes_state:side_of_version_1",
 }
 _NAMES = {f"bigrank.{home}": name for name, home in _HOMES.items()}
 

@@ -1,45 +1,73 @@
-"""From a finished run to a model in the user's units."""
+"""From a finished run to a model, in the user's units and the user's way round."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from bigrank.engine.blocks import Folder
 from bigrank.errors import warn
 from bigrank.fitting.loop import Run
-from bigrank.model import Result, Status
+from bigrank.io.places import Local, place
+from bigrank.linalg.sharded import Tall, partition_of, rowwise
+from bigrank.model import Posterior, Result, SidePosterior, Status
+from bigrank.model.checks import check_array
+from bigrank.sampling.operator import Sampling
 from bigrank.solver.base import Settings, Solution, Solver
+from bigrank.store import COLS, ROWS
+
+# With no output, the long side comes to the driver if it takes at most this share of the budget.
+_IN_MEMORY = 1 / 4
+# The model's names for a side's factors, biases, counts, and posterior means and variances.
+_NAMES = (
+    ("U", "row_bias", "row_counts", "row_mean", "row_variance"),
+    ("V", "col_bias", "col_counts", "col_mean", "col_variance"),
+)
 
 
 def asked(settings: Settings) -> dict[str, Any]:
     """The settings as the model records them."""
-    plain = asdict(settings)
-    del plain["rank_limit"]
-    return {**plain.pop("options"), **plain}
+    given = asdict(settings)
+    del given["rank_limit"]
+    return {**given.pop("options"), **given}
 
 
-def make_model(solver: Solver, run: Run, offset: complex, **parts: Any) -> Result:
-    """`parts` are the model's fields that describe the data, from the ids on."""
-    scale, status = solver.data.scale, run.state.status
+def make_model(
+    solver: Solver, run: Run, offset: complex, folder: str | None = None, **parts: Any
+) -> Result:
+    """`parts` are the model's fields that describe the data, from the ids on.
+
+    If the model is to be written in `folder`, the tasks put the long side there themselves.
+    """
+    data, status = solver.data, run.state.status
     assert status is not None
     solution: Solution = solver.solution(run.state)
-    X = solution.X
+    X, scale = solution.X, data.scale
     if X.rank:
         X = X.truncate(int(np.count_nonzero(X.s > X.s[0] * np.finfo(X.dtype).eps)))
-    biases = solution.biases or [np.zeros(lines) for lines in X.shape]
-    row_bias, col_bias = (bias * np.float64(scale) for bias in biases)
-    posterior = solution.posterior and replace(solution.posterior, offset=offset.real, scale=scale)
     details = {**solver.details(run.state), "rank": X.rank}
     details["seconds"] = run.history[-1]["seconds"] if run.history else 0.0
+    transposed = isinstance(data, Sampling) and data.view.transposed
+    arrays: dict[str, Any] = {}
+    for axis, factor in enumerate((X.U, X.V)):
+        side = _side(data, axis, factor, solution, transposed)
+        arrays |= {
+            n: a for n, a in zip(_NAMES[axis ^ transposed], side, strict=True) if a is not None
+        }
+    arrays = _placed(arrays, folder)
+    posterior = None
+    if (known := solution.posterior) is not None:
+        sides = (known.cols, known.rows) if transposed else (known.rows, known.cols)
+        rows, cols = (
+            SidePosterior(arrays.pop(names[3]), arrays.pop(names[4]), *side[2:])
+            for names, side in zip(_NAMES, sides, strict=True)
+        )
+        posterior = Posterior(offset.real, scale, known.noise, rows, cols)
     if status != Status.CONVERGED:
         warn(status.sentence)
     return Result(
-        U=X.U,
         s=X.s.astype(np.float64) * scale,
-        V=X.V,
         mean=offset + solution.mean * scale,
-        row_bias=row_bias,
-        col_bias=col_bias,
         method=solver.settings.method,
         status=status,
         iterations=len(run.history),
@@ -47,8 +75,59 @@ def make_model(solver: Solver, run: Run, offset: complex, **parts: Any) -> Resul
         settings=asked(solver.settings),
         details=details,
         posterior=posterior,
+        **arrays,
         **parts,
     )
+
+
+def _side(data: Any, axis: int, factor: Any, solution: Solution, transposed: bool) -> list[Any]:
+    """One side's arrays, in the order of their names."""
+    counts = data.counts(COLS if axis else ROWS) if isinstance(data, Sampling) else None
+    if transposed and factor.dtype.kind == "c":
+        factor = rowwise(np.conjugate, factor.shape[1:], factor.dtype, [factor])
+    if solution.biases is None:
+        bias = np.zeros(len(factor)) if counts is None else rowwise(_zeros, (), float, [counts])
+    else:
+        own, scale = solution.biases[axis], np.float64(data.scale)
+        bias = rowwise(np.multiply, (), np.result_type(own.dtype, scale), [own], scale)
+    if (known := solution.posterior) is None:
+        return [factor, bias, counts, None, None]
+    return [factor, bias, counts, *(known.rows, known.cols)[axis][:2]]
+
+
+def _zeros(like: np.ndarray) -> np.ndarray:
+    return np.zeros(len(like))
+
+
+def _placed(arrays: dict[str, Any], folder: str | None) -> dict[str, Any]:
+    """With each `Tall` in memory or on disk, after one pass."""
+    if (shards := partition_of(*arrays.values())) is None:
+        return arrays
+    talls = {
+        name: rowwise(_finite, array.shape[1:], array.dtype, [array], name)
+        for name, array in arrays.items()
+        if isinstance(array, Tall)
+    }
+    found: dict[str, Any] = {
+        n: np.empty(t.shape, t.dtype) for n, t in talls.items() if not t.nbytes
+    }
+    talls, engine = {name: tall for name, tall in talls.items() if tall.nbytes}, shards.engine
+    if folder is not None:
+        found |= engine.write(talls, place(folder))
+    elif sum(tall.nbytes for tall in talls.values()) <= _IN_MEMORY * engine.budget:
+        gathered = {name: shards.later_gather(tall) for name, tall in talls.items()}
+        found |= {name: array() for name, array in gathered.items()}
+    else:
+        scratch = Folder()
+        found |= engine.write(talls, Local(scratch.path))
+        for name in talls:
+            found[name].owner = scratch
+    return arrays | found
+
+
+def _finite(part: np.ndarray, name: str) -> np.ndarray:
+    check_array(name, part, part.shape, part.dtype.kind)
+    return part
 
 
 def warn_if_not_unique(model: Result, count: int) -> None:
@@ -59,9 +138,10 @@ def warn_if_not_unique(model: Result, count: int) -> None:
             f"the answer is not unique: a {m:,} x {n:,} matrix of rank {rank} has "
             f"{rank * (m + n - rank):,} degrees of freedom, and there are {count:,} values"
         )
-    elif model.row_counts is not None and model.col_counts is not None:
+    elif model.rows.counts is not None and model.cols.counts is not None:
         rows, cols = (
-            np.count_nonzero(c < model.rank) for c in (model.row_counts, model.col_counts)
+            sum(np.count_nonzero(span < model.rank) for span in counts.spans())
+            for counts in (model.rows.counts, model.cols.counts)
         )
         if rows or cols:
             warn(

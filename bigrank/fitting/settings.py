@@ -26,8 +26,8 @@ def make_settings(
     """Check all that needs no data."""
     method = method or ("als" if exact else "bayes")
     solver = solver_class(method)
-    if reg is not None and not solver.penalised:
-        raise InputError(f"{method} has no penalty, so it takes no --reg")
+    if reg is not None and not solver.regularised:
+        raise InputError(f"{method} has no regularisation, so it takes no --reg")
     if holdout and exact:
         raise InputError("--exact fits every entry, so it takes no --holdout")
     if precision not in (None, "single", "double"):

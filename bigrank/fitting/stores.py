@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,33 +19,46 @@ from bigrank.model import Result
 from bigrank.sampling.operator import Sampling
 from bigrank.sampling.view import View
 from bigrank.solver.base import Settings, Solver
-from bigrank.store import COLS, ROWS, Store
+from bigrank.store import COLS, Store
 
 
 def fit_store(
-    store: Store, settings: Settings, engine: Engine, watcher: Watcher, start: Result | None = None
+    store: Store,
+    settings: Settings,
+    engine: Engine,
+    watcher: Watcher,
+    start: Result | None = None,
+    folder: str | None = None,
 ) -> Result:
-    """Fit `store`, from the watcher's saved run if it has one, or else from `start` if given."""
+    """Fit `store`, from the watcher's saved run if it has one, or else from `start` if given.
+
+    `folder` is where the model will be written, if anywhere.
+    """
     check_rank(settings.rank, store.shape)
-    view = _standardised(store, settings, start)
-    settings = plan_memory(engine, settings, store.shape, view.dtype)
-    engine.check(store)
+    method = solver_class(settings.method)
+    transposed = watcher.transposed(method.symmetric and store.long_axis == COLS)
+    view = replace(_standardised(store, settings, start), transposed=transposed)
     data = Sampling(engine, view)
-    solver = _solver(data, settings)
+    method.check(data, settings)
+    settings = plan_memory(engine, method, settings, view)
+    engine.check(store.path, partial(store.offsets, int(transposed), 0))
+    if not store.std and (not settings.exact or not store.mean):
+        solver: Solver = Constant(data, settings)
+    else:
+        solver = method(data, settings) if settings.exact else Noisy(method, data, settings)
 
     def begin() -> Run:
-        return watcher.saved() or Run(
-            solver.start() if start is None else solver.warm(carry_over(start, view))
+        return watcher.saved(data.rows) or Run(
+            solver.start() if start is None else solver.warm(carry_over(start, data))
         )
 
     model = make_model(
         solver,
         iterate(solver, begin, watcher),
         view.offset,
+        folder,
         row_ids=store.row_ids,
         col_ids=store.col_ids,
-        row_counts=data.counts(ROWS),
-        col_counts=data.counts(COLS),
         clip=None if settings.exact or store.is_complex else (store.min, store.max),
         data={**store.info(), "path": store.path, "fingerprint": store.fingerprint},
         store=store,
@@ -70,11 +84,3 @@ def _standardised(store: Store, settings: Settings, start: Result | None) -> Vie
     ):
         return replace(view, offset=earlier.offset, scale=earlier.scale)
     return view
-
-
-def _solver(data: Sampling, settings: Settings) -> Solver:
-    store, method = data.view.store, solver_class(settings.method)
-    method.check(data, settings)
-    if not store.std and (not settings.exact or not store.mean):
-        return Constant(data, settings)
-    return method(data, settings) if settings.exact else Noisy(method, data, settings)

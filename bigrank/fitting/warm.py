@@ -1,45 +1,71 @@
 """An earlier model, laid over a store that may have gained entries, rows and columns."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.linalg import Factored
-from bigrank.model import Result, SidePosterior
-from bigrank.sampling.view import View
-from bigrank.solver.base import Solution
+from bigrank.linalg.sharded import sharded
+from bigrank.model import Lines, Result, SidePosterior
+from bigrank.sampling.operator import Sampling
+from bigrank.solver.base import Solution, Variational, VariationalSide
 
 
-def carry_over(model: Result, view: View) -> Solution:
-    """`model` in the lines and units of `view`. A new line is zero, or the prior."""
-    store = view.store
-    rows, cols = model.row_ids.lookup(store.row_ids), model.col_ids.lookup(store.col_ids)
-    if (rows < 0).all() or (cols < 0).all():
+def carry_over(model: Result, data: Sampling) -> Solution:
+    """`model` in the lines and units of `data`. A new line is zero, or the prior."""
+    view, store = data.view, data.view.store
+    places = model.row_ids.lookup(store.row_ids), model.col_ids.lookup(store.col_ids)
+    if any((at < 0).all() for at in places):
         raise InputError("the earlier model has none of this data's rows, or none of its columns")
     if model.is_complex and not store.is_complex:
         raise InputError("the earlier model is complex, and this data is real")
-    U, V = (_moved(part, at, 0, view.dtype) for part, at in ((model.U, rows), (model.V, cols)))
-    X = Factored(U, (model.s / view.scale).astype(U.real.dtype), V)
-    posterior = model.posterior
-    if posterior is not None and (posterior.offset, posterior.scale) == (view.offset, view.scale):
-        posterior = replace(
-            posterior, rows=_beliefs(posterior.rows, rows), cols=_beliefs(posterior.cols, cols)
+    long = int(view.transposed)
+
+    def moved(lines: Lines, axis: int, new: Any, dtype: np.dtype) -> Any:
+        found = _Moved(lines, places[axis], new, dtype, view.transposed)
+        return sharded(data.rows, found) if axis == long else np.asarray(found)
+
+    def side(old: SidePosterior, axis: int) -> VariationalSide:
+        mean, variance = old.mean_lines, old.variance_lines
+        return VariationalSide(
+            moved(mean, axis, old.prior_mean, mean.dtype),
+            moved(variance, axis, old.prior_variance, mean.dtype),
+            old.prior_mean,
+            old.prior_variance,
         )
-    else:
-        posterior = None
+
+    factors = model.rows.factors, model.cols.factors
+    U, V = (moved(factors[axis], axis, 0, view.dtype) for axis in (long, 1 - long))
+    X = Factored(U, (model.s / view.scale).astype(np.finfo(view.dtype).dtype), V)
+    known, posterior = model.posterior, None
+    if known is not None and (known.offset, known.scale) == (view.offset, view.scale):
+        sides = known.rows, known.cols
+        posterior = Variational(known.noise, *(side(sides[n], n) for n in (long, 1 - long)))
     reg = model.details.get("reg")
     return Solution(X, posterior=posterior, mu=None if reg is None else reg / view.scale)
 
 
-def _moved(array: np.ndarray, at: np.ndarray, new: np.ndarray | int, dtype: np.dtype) -> np.ndarray:
-    moved = array[at].astype(dtype, copy=False)
-    moved[at < 0] = new
-    return moved
+@dataclass(frozen=True, eq=False)
+class _Moved:
+    """The lines at some positions, a slice at a time, with `new` at position -1."""
 
+    lines: Lines
+    at: np.ndarray
+    new: Any
+    dtype: np.dtype
+    conjugate: bool
 
-def _beliefs(old: SidePosterior, at: np.ndarray) -> SidePosterior:
-    mean = _moved(old.mean, at, old.prior_mean, old.mean.dtype)
-    return replace(
-        old, mean=mean, variance=_moved(old.variance, at, old.prior_variance, mean.dtype)
-    )
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.at), *self.lines.shape[1:]
+
+    def __getitem__(self, part: slice) -> np.ndarray:
+        at = self.at[part]
+        moved = self.lines.take(at).astype(self.dtype, copy=False)
+        moved[at < 0] = self.new
+        return moved.conj() if self.conjugate else moved
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self[:]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bigrank.engine import Engine
+from bigrank.engine import Engine, Needs
 from bigrank.errors import InputError, warn
 from bigrank.factorize.ppca import Ppca, PpcaState, Units
 from bigrank.fitting.loop import Run, Watcher, iterate
@@ -15,14 +15,14 @@ from bigrank.fitting.stores import fit_store
 from bigrank.impute.entries import Memory, store_rows
 from bigrank.ingest.stored import store_entries
 from bigrank.io import scratch_path
-from bigrank.linalg.gaussian_rows import Gaussian
+from bigrank.linalg.gaussian_rows import RowGaussian
 from bigrank.model import Status
 from bigrank.model.lists import offsets_of
 from bigrank.sampling.columns import describe_columns
 from bigrank.sampling.operator import Sampling
 from bigrank.sampling.view import View
 from bigrank.serve import Model
-from bigrank.serve.solving import Entries, solve_rows
+from bigrank.serve.solving import fold_rows
 from bigrank.solver.base import Settings
 from bigrank.store import ROWS, Ids, Store, StoreWriter
 
@@ -32,7 +32,7 @@ Progress = Callable[[dict[str, Any]], None] | None
 _NARROW = 64
 # A column needs this many values to show its own bounds, and this many of them on a bound.
 _ENOUGH, _PILED = 20, 3
-# Kept from the block cache, for the dense pieces of the passes and of the writing that follows.
+# Kept from the cache, for the dense pieces of the passes and of the writing that follows.
 _WORKING_BYTES = 100 * 10**6
 
 
@@ -40,7 +40,7 @@ _WORKING_BYTES = 100 * 10**6
 class Filler:
     """A Gaussian over the standardised columns, or a `bayes` model of them."""
 
-    fitted: Gaussian | Model
+    fitted: RowGaussian | Model
     units: Units
     # Each column's lowest and highest fill, or NaN if it has no values to go by.
     bounds: tuple[np.ndarray, np.ndarray]
@@ -63,8 +63,8 @@ class Filler:
 def _predicted(model: Model, rows: np.ndarray, first: int | None) -> np.ndarray:
     if first is None:
         seen = ~np.isnan(rows) & (np.asarray(model.col_counts) > 0)
-        entries = Entries(offsets_of(seen.sum(axis=1)), np.nonzero(seen)[1], rows[seen])
-        factors, bias, _ = solve_rows(model, entries)
+        offsets = offsets_of(seen.sum(axis=1))
+        factors, bias, _ = fold_rows(model, offsets, np.nonzero(seen)[1], rows[seen])
     else:
         at = first, first + len(rows)
         factors, bias = model.rows.factors.slice(*at) * model.s, model.rows.bias.slice(*at)
@@ -84,7 +84,7 @@ class Request:
     progress: Progress = None
 
     def __post_init__(self) -> None:
-        if self.method not in (None, "ppca", "bayes"):
+        if self.method not in (None, *_FILLERS):
             raise InputError(f"tables are filled by ppca or bayes, not by {self.method!r}")
         self.settings("bayes")
 
@@ -96,7 +96,7 @@ class Request:
 
 def is_narrow(store: Store) -> bool:
     """Whether `ppca` suits: few columns, enough rows for their covariance, and not mostly gaps."""
-    m, n = int(np.count_nonzero(np.diff(store.offsets(ROWS)))), store.shape[1]
+    m, n = int(np.count_nonzero(store.counts(ROWS))), store.shape[1]
     return n <= 10 or (n <= min(_NARROW, m) and 4 * store.entries >= m * n)
 
 
@@ -108,9 +108,9 @@ def fit_filler(store: Store, request: Request) -> Filler:
     # A power of two, so that bounds and constants come back exactly.
     scale = float(np.ldexp(1.0, np.frexp(max(abs(store.min), abs(store.max)))[1] - 1))
     with Engine(memory=request.memory) as engine:
-        engine.reserve(_WORKING_BYTES)
+        engine.reserve(Needs(_WORKING_BYTES))
         data = Sampling(engine, View(store, np.dtype(np.float64), 0.0, scale))
-        fit = _by_ppca if settings.method == "ppca" else _by_bayes
+        fit = _FILLERS[settings.method]
         fitted, columns, units, summary = fit(data, settings, _Reporter(request.progress))
     units = replace(units, centre=units.centre * scale, spread=units.spread * scale)
     low = _bound(columns.low, columns.at_low, columns.count)
@@ -148,10 +148,12 @@ def _by_bayes(data: Sampling, settings: Settings, watcher: Watcher) -> Any:
                 standard = (values / np.float64(data.scale) - centre[cols]) / spread[cols]
                 writer.append(rows, cols, standard)
             alike = writer.finish(Ids.positions(store.shape[0]), Ids.positions(store.shape[1]))
-        data.engine.new_phase()
         model = Model.of(replace(fit_store(alike, settings, data.engine, watcher), store=None))
     units = Units(centre, spread, np.ones(len(centre), bool))
     return model, columns, units, _summary(model.rank, model.status, model.iterations)
+
+
+_FILLERS = {"ppca": _by_ppca, "bayes": _by_bayes}
 
 
 def _summary(rank: int, status: Status, iterations: int) -> dict[str, Any]:

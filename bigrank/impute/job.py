@@ -70,7 +70,7 @@ def complete(
 def _check_gaps(table: Table) -> int:
     """Warn of a table that has nothing to fill, and count the cells that nothing can fill."""
     (m, n), names = table.store.shape, table.col_ids()
-    empty = np.flatnonzero(np.diff(table.store.offsets(COLS)) == 0).tolist()
+    empty = np.flatnonzero(table.store.counts(COLS) == 0).tolist()
     if empty:
         first = f"number {empty[0] + 1}" if names is None else quoted(names[empty[0]])
         warn(f"{counted(len(empty), 'column')} with no values cannot be filled; the first: {first}")

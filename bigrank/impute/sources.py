@@ -13,7 +13,7 @@ from bigrank.errors import InputError
 from bigrank.impute.columns import Columned, Keep
 from bigrank.impute.entries import Memory
 from bigrank.impute.files import Delimited, Opener, Workbook
-from bigrank.impute.table import Matrix, Table
+from bigrank.impute.table import ArrayTable, Table
 from bigrank.impute.typed import Frame, PandasFrame, Typed
 from bigrank.ingest import ReadOptions, market
 from bigrank.ingest.batches import Job
@@ -44,7 +44,7 @@ def open_table(
         return table
     if keep or (reading.get("skip_columns") and reading.get("layout") != "triples"):
         raise InputError("--keep and --skip-columns are for files and frames with columns")
-    return Matrix(as_store(source, reading, memory), dtype, memory)
+    return ArrayTable(as_store(source, reading, memory), dtype, memory)
 
 
 def _from_file(source: Any, job: Job, stack: ExitStack) -> tuple[Columned | None, Any, Any]:

@@ -66,7 +66,7 @@ class Table(ABC):
         return False
 
 
-class Matrix(Table):
+class ArrayTable(Table):
     """A store, or whatever was read into one. Every column holds numbers."""
 
     def __init__(self, store: Store, dtype: Any, memory: Memory) -> None:

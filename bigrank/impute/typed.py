@@ -13,7 +13,7 @@ from bigrank.impute.columns import Columned, Keep
 from bigrank.impute.entries import Memory
 from bigrank.impute.filler import Filler
 from bigrank.impute.table import Part, nullable
-from bigrank.ingest.arrow import from_numpy, joined
+from bigrank.ingest.arrow import concatenated, from_numpy
 from bigrank.ingest.batches import Job
 from bigrank.ingest.frames import as_column, typed_sheet
 from bigrank.ingest.sheets import SAMPLE_ROWS, Sheet
@@ -37,7 +37,7 @@ class Typed(Columned):
         with self._opener() as batches:
 
             def runs(wanted: Sequence[int], size: int) -> Iterator[list[Any]]:
-                return ([joined(batch.column(c)) for c in wanted] for batch in batches(size))
+                return ([concatenated(batch.column(c)) for c in wanted] for batch in batches(size))
 
             head = next(runs(range(len(self.schema)), SAMPLE_ROWS), [])
             yield typed_sheet(self._name, "Arrow", self.schema.names, head, runs)
@@ -50,7 +50,7 @@ class Typed(Columned):
 
     def load(self, keep: Keep, path: str, memory: Memory) -> None:
         super().load(keep, path, memory)
-        counts = np.diff(self.store.offsets(COLS))
+        counts = self.store.counts(COLS)
         self.gapped = (counts > 0) & (counts < self.store.shape[0])
         # Beyond 2^53 a float would change observed integers, so their fills are rounded instead.
         exact = max(-self.store.min, self.store.max) < 2**53

@@ -66,7 +66,7 @@ def holds(cells: pa.Array, character: str) -> bool:
     return bool((data[bounds[0] : bounds[-1]] == ord(character)).any())
 
 
-def joined(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+def concatenated(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """One array, copied only if the column is in several parts."""
     if not isinstance(column, pa.ChunkedArray):
         return column

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from bigrank.ingest.arrow import from_numpy, joined, to_numpy
+from bigrank.ingest.arrow import concatenated, from_numpy, to_numpy
 from bigrank.store import Ids
 
 # Integer ids below this are looked up in a table, whose untouched pages cost nothing.
@@ -26,7 +26,7 @@ class Encoder:
     def encode(self, parts: list[pa.Array]) -> np.ndarray:
         """The codes of the ids in `parts`."""
         if self._table is not None and all(part.type == pa.int64() for part in parts):
-            ids = to_numpy(joined(pa.chunked_array(parts)))
+            ids = to_numpy(concatenated(pa.chunked_array(parts)))
             if not len(ids) or (ids.min() >= 0 and ids.max() < _TABLE_SIZE):
                 return self._look_up(ids, self._table)
         self._table = None

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from bigrank.errors import InputError
 from bigrank.ingest import names
-from bigrank.ingest.arrow import from_numpy, from_text, joined, plain
+from bigrank.ingest.arrow import concatenated, from_numpy, from_text, plain
 from bigrank.ingest.batches import BATCH
 from bigrank.ingest.sheets import Chunk, Sheet, sample_size
 
@@ -48,11 +48,11 @@ def _texts(column: Any) -> list[str]:
 def as_column(values: Any) -> Any:
     """A list, Series or one-dimensional array as Arrow; complex numbers stay in NumPy."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
-        return joined(values)
+        return concatenated(values)
     if hasattr(values, "compute"):
         values = values.compute()
     if hasattr(values, "to_arrow"):
-        return joined(values.to_arrow())
+        return concatenated(values.to_arrow())
     if hasattr(values, "sparse"):
         values = values.sparse.to_dense()
     kind = getattr(getattr(values, "dtype", None), "kind", "O")
@@ -61,7 +61,7 @@ def as_column(values: Any) -> Any:
     if type(values) is np.ndarray and kind in "biuf":
         return from_numpy(values.astype(np.float64) if values.itemsize > 8 else values)
     try:
-        return joined(pa.array(values, from_pandas=True))
+        return concatenated(pa.array(values, from_pandas=True))
     except (pa.ArrowException, OverflowError, TypeError):
         if any(isinstance(value, complex) for value in values):
             return np.asarray(values, np.complex128)
@@ -157,9 +157,9 @@ def batches_sheet(batches: Iterator[Any], name: str, format: str) -> Sheet:
     def runs(wanted: Sequence[int], size: int) -> Iterator[list[Any]]:
         for batch in chain([first], batches):
             for start in range(0, batch.num_rows, size):
-                yield [joined(batch.column(order[c])[start : start + size]) for c in wanted]
+                yield [concatenated(batch.column(order[c])[start : start + size]) for c in wanted]
 
-    head = [joined(first.column(c)[: sample_size(len(order))]) for c in order]
+    head = [concatenated(first.column(c)[: sample_size(len(order))]) for c in order]
     return typed_sheet(name, format, _header(first.schema, order), head, runs)
 
 

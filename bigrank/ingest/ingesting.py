@@ -35,7 +35,7 @@ def ingest(
     duplicates: str | None = None,
     memory: str | int | None = None,
     force: bool = False,
-    block_size: int | None = None,
+    shard_size: int | None = None,
 ) -> Store:
     """Stream a source into a new store at `path`. Nothing is written if the source has a fault.
 
@@ -48,7 +48,7 @@ def ingest(
     only = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
 
     def new_writer() -> StoreWriter:
-        return StoreWriter(path, memory, rule, block_size, force)
+        return StoreWriter(path, memory, rule, shard_size, force)
 
     with new_writer() as writer:
         if isinstance(only, Store) or (is_path(only) and _is_store(only)):

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from bigrank.errors import InputError
-from bigrank.ingest.arrow import from_text, joined
+from bigrank.ingest.arrow import concatenated, from_text
 from bigrank.ingest.batches import Job, quoted
 from bigrank.ingest.options import MAX_COLUMNS
 from bigrank.ingest.sheets import SAMPLE_ROWS, Chunk, Sheet, sample_size
@@ -127,7 +127,7 @@ def _parse_quickly(block: Lines, schema: pa.Schema, name: str) -> Chunk | None:
         return None
     if table.num_rows != block.data.count(b"\n"):
         return None
-    columns = [joined(column) for column in table.columns]
+    columns = [concatenated(column) for column in table.columns]
     return Chunk(columns, lambda i: f"{name}, line {block.first + i}")
 
 

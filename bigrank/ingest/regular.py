@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as csv
 
-from bigrank.ingest.arrow import from_bytes, from_numpy, joined, matches, to_numpy
+from bigrank.ingest.arrow import concatenated, from_bytes, from_numpy, matches, to_numpy
 from bigrank.ingest.dialect import BLANKS, UNIT_SEPARATOR
 
 # Arrow's parser keeps kilobytes for each column, however few lines a block has.
@@ -67,7 +67,7 @@ def _parse(
         )
     except pa.ArrowInvalid:
         return None
-    return [joined(column) for column in table.columns]
+    return [concatenated(column) for column in table.columns]
 
 
 def _has_plain_integers(data: bytes) -> bool:

@@ -165,9 +165,9 @@ def read_group(
 
 
 def store_entries(store: Store) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """A store's positions and values, block by block."""
-    for number in range(store.blocks):
-        block = store.block(ROWS, number)
+    """A store's positions and values, in row order, shard by shard."""
+    for number in np.flatnonzero(np.diff(store.shards[ROWS].entries)).tolist():
+        block = store.shard(ROWS, number)
         lines = np.arange(block.first, block.first + len(block.offsets) - 1)
         yield np.repeat(lines, np.diff(block.offsets)), block.indices, block.values
 

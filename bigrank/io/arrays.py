@@ -148,13 +148,6 @@ class ArrayWriter:
             if len(head) == room:
                 self._flush()
 
-    def widen(self, dtype: np.dtype) -> None:
-        """Change to a wider type, rewriting the chunks written so far."""
-        before = self._record()
-        self.dtype = dtype
-        for number in range(len(self._checksums)):
-            self._checksums[number] = self._write(number, _read_chunk(self._folder, before, number))
-
     def close(self, scalar: bool = False) -> Record:
         if not self._checksums:
             self._chunk = max(1, self._length)
@@ -163,30 +156,18 @@ class ArrayWriter:
         record = self._record()
         if scalar:
             record["shape"] = []
-        (self._folder / METADATA).write(json.dumps(_metadata(record)).encode())
+        write_metadata(self._folder, record)
         return record
-
-    def _observe(self, chunk: np.ndarray) -> None:
-        """Called with each chunk, in order, before it is written."""
 
     def _flush(self, scalar: bool = False) -> None:
         pieces, self._pending = self._pending, []
         chunk = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-        self._observe(chunk)
         self._checksums.append(self._write(len(self._checksums), chunk, scalar))
 
     def _write(self, number: int, chunk: np.ndarray, scalar: bool = False) -> str:
-        if not chunk.size:
-            return ""
-        if len(chunk) < self._chunk:
-            padding = np.zeros((self._chunk - len(chunk), *self._trailing), chunk.dtype)
-            chunk = np.concatenate([chunk, padding])
-        chunk = np.ascontiguousarray(chunk, self.dtype.newbyteorder("<"))
-        packed = blosc.compress(chunk, b"lz4", _LEVEL, blosc.SHUFFLE, 0)
-        checksum = google_crc32c.value(packed)
-        file = self._folder / _key(number, 0 if scalar else chunk.ndim)
-        file.write(packed + checksum.to_bytes(4, "little"))
-        return f"{checksum:08x}"
+        return write_chunk(
+            self._folder, number, chunk.astype(self.dtype, copy=False), self._chunk, scalar
+        )
 
     def _record(self) -> Record:
         return {
@@ -203,10 +184,36 @@ def write_array(folder: Place, array: np.ndarray) -> Record:
     if array.dtype.kind not in _NUMBERS:
         raise TypeError(f"{folder.path}: cannot store an array of {array.dtype}")
     trailing = array.shape[1:]
-    chunk = max(1, _CHUNK_BYTES // max(1, array.itemsize * math.prod(trailing)))
-    writer = ArrayWriter(folder, array.dtype, chunk, trailing)
+    writer = ArrayWriter(folder, array.dtype, chunk_length(array.shape, array.dtype), trailing)
     writer.append(np.atleast_1d(array))
     return writer.close(scalar=array.ndim == 0)
+
+
+def chunk_length(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    """The lines in a chunk of an array of this shape."""
+    lines = _CHUNK_BYTES // max(1, dtype.itemsize * math.prod(shape[1:]))
+    return max(1, min([lines, *shape[:1]]))
+
+
+def write_chunk(
+    folder: Place, number: int, chunk: np.ndarray, length: int, scalar: bool = False
+) -> str:
+    """Write a chunk, padded to `length` lines. Returns its checksum, as the record has it."""
+    if not chunk.size:
+        return ""
+    if len(chunk) < length:
+        padding = np.zeros((length - len(chunk), *chunk.shape[1:]), chunk.dtype)
+        chunk = np.concatenate([chunk, padding])
+    chunk = np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("<"))
+    packed = blosc.compress(chunk, b"lz4", _LEVEL, blosc.SHUFFLE, 0)
+    checksum = google_crc32c.value(packed)
+    file = folder / _key(number, 0 if scalar else chunk.ndim)
+    file.write(packed + checksum.to_bytes(4, "little"))
+    return f"{checksum:08x}"
+
+
+def write_metadata(folder: Place, record: Record) -> None:
+    (folder / METADATA).write(json.dumps(_metadata(record)).encode())
 
 
 def read_json(file: Place) -> Any:

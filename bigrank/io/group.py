@@ -13,7 +13,7 @@ from bigrank.errors import BigrankError, InputError
 from bigrank.io.arrays import Array, Record, damaged, read_json, write_array
 from bigrank.io.places import METADATA, PathLike, Place, place
 
-# Where an output waits, inside its workshop, while its replacement is moved in.
+# Where an output waits, inside its staging directory, while its replacement is moved in.
 OLD = "old"
 _KINDS = ("store", "model", "checkpoint", "table")
 
@@ -66,7 +66,7 @@ def kind_of(path: PathLike) -> str | None:
             return None if "?" in text else kind_in(place(text))
         return None
     named = place(path)
-    kind = kind_in(named) or kind_in(named.workshop() / OLD)
+    kind = kind_in(named) or kind_in(named.staging_directory() / OLD)
     # A filled table is marked only so that --force may replace it. It is read as any other Zarr.
     return None if kind == "table" else kind
 
@@ -122,7 +122,7 @@ def read_attrs(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
 def remove_group(path: PathLike) -> None:
     """Delete the group that bigrank wrote at `path`. Anything else there is left alone."""
     named = place(path)
-    for folder in (named.workshop() / OLD, named):
+    for folder in (named.staging_directory() / OLD, named):
         if kind_in(folder):
             folder.remove()
 
@@ -134,7 +134,7 @@ def digest(value: Any) -> str:
 
 def _locate(named: Place) -> tuple[Place, Any]:
     """The group, or its old version if a writer died while it was replacing that."""
-    for folder in (named, named.workshop() / OLD):
+    for folder in (named, named.staging_directory() / OLD):
         try:
             metadata = read_json(folder / METADATA)
         except PermissionError as error:

@@ -29,8 +29,8 @@ class Output:
         self.path = named.path
         self._target = _resolved(named)
         self._force, self._kind = force, kind
-        self._workshop = self._target.workshop()
-        self._old, self._new = self._workshop / OLD, self._workshop / _NEW
+        self._directory = self._target.staging_directory()
+        self._old, self._new = self._directory / OLD, self._directory / _NEW
         self._staging = self._new
 
     @property
@@ -115,7 +115,7 @@ class Output:
 
 def tidy(path: PathLike) -> None:
     """Remove what a killed writer of `path` left, as the next writer would."""
-    if place(path).workshop().names():
+    if place(path).staging_directory().names():
         with suppress(OSError, BigrankError), Output(path, force=True):
             pass  # With nothing to publish, the output stays as it was.
 
@@ -131,7 +131,7 @@ def output_file(path: PathLike, force: bool = False) -> Iterator[BinaryIO]:
     target = _resolved(named)
     _check_file(target, named.path, force)
     lock = _lock(target)
-    new = target.workshop() / _NEW
+    new = target.staging_directory() / _NEW
     try:
         new.remove()
         with _explaining_full_disk(named.path):
@@ -166,7 +166,7 @@ def _resolved(named: Place) -> Place:
 
 def _lock(target: Place) -> Lock:
     try:
-        return acquire(target.workshop())
+        return acquire(target.staging_directory())
     except Busy:
         raise InputError(f"another bigrank run is already writing {target.path}") from None
     except OSError as error:

@@ -26,7 +26,7 @@ class Place(ABC):
     def __truediv__(self, name: str) -> Self: ...
 
     @abstractmethod
-    def workshop(self) -> Self:
+    def staging_directory(self) -> Self:
         """The hidden sibling that holds this output's lock and its old and new versions."""
 
     @abstractmethod
@@ -82,7 +82,7 @@ class Local(Place):
     def __truediv__(self, name: str) -> Self:
         return type(self)(os.path.join(self.path, name))
 
-    def workshop(self) -> Self:
+    def staging_directory(self) -> Self:
         parent, name = os.path.split(os.path.realpath(self.path))
         return type(self)(os.path.join(parent, f".{name}.bigrank"))
 
@@ -144,7 +144,7 @@ class Remote(Place):
     def __truediv__(self, name: str) -> Self:
         return type(self)(f"{self.path}/{name}", self._system, f"{self._key}/{name}")
 
-    def workshop(self) -> Self:
+    def staging_directory(self) -> Self:
         def hide(path: str) -> str:
             parent, slash, name = path.rpartition("/")
             return f"{parent}{slash}.{name}.bigrank"

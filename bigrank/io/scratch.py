@@ -29,7 +29,7 @@ def scratch_folder() -> Iterator[Path]:
         folder = Path(tempfile.mkdtemp(prefix=_PREFIX))
         lock = acquire(Local(str(folder)))
     except OSError as error:
-        raise _short(str(error.strerror)) from error
+        raise no_room(str(error.strerror)) from error
     try:
         (folder / _CONTENT).mkdir()
         yield folder / _CONTENT
@@ -57,10 +57,10 @@ def require_scratch(size: int) -> None:
     """Fail now if the scratch disk cannot take `size` more bytes."""
     free = shutil.disk_usage(tempfile.gettempdir()).free
     if size > free:
-        raise _short(f"{format_bytes(size)} more is needed, and {format_bytes(free)} is free")
+        raise no_room(f"{format_bytes(size)} more is needed, and {format_bytes(free)} is free")
 
 
-def _short(reason: str) -> BigrankError:
+def no_room(reason: str) -> BigrankError:
     return BigrankError(
         f"not enough scratch disk space in {tempfile.gettempdir()} ({reason}); "
         "free some, or set TMPDIR to a folder on a larger disk"
@@ -74,7 +74,7 @@ class ScratchFile:
         try:
             self._file = tempfile.TemporaryFile(prefix="bigrank-", buffering=0)  # noqa: SIM115
         except OSError as error:
-            raise _short(str(error.strerror)) from error
+            raise no_room(str(error.strerror)) from error
         self._lock = threading.Lock()
         self.size = 0
 
@@ -90,7 +90,7 @@ class ScratchFile:
                     data = data[self._file.write(data) :]
             except OSError as error:
                 used = format_bytes(self.size)
-                raise _short(f"{error.strerror}, within the first {used}") from error
+                raise no_room(f"{error.strerror}, within the first {used}") from error
         return position
 
     def read_into(self, array: np.ndarray, position: int) -> None:

@@ -7,8 +7,18 @@ import numpy as np
 
 from bigrank.kernels.bands import band_count, band_cuts
 from bigrank.kernels.compile import kernel
-from bigrank.kernels.simd import VECTOR_BYTES, advance, lanes_of, pointer
-from bigrank.kernels.tiles import PANEL, add_weighted, store_dots
+from bigrank.kernels.simd import (
+    VECTOR_BYTES,
+    add_product,
+    advance,
+    lanes_of,
+    load,
+    pointer,
+    prefetch,
+    splat,
+    store,
+)
+from bigrank.kernels.tiles import AHEAD, PANEL, add_weighted, store_dots
 
 
 def residual_product(
@@ -55,6 +65,34 @@ def _residual_product(given: Any, weight: Any, scratch: Any, sums: Any, residual
             for entry in range(count):
                 left[entry] = weight * observed[entry] - dots[entry]
             add_weighted(out, left, wanted, columns, width, picked, count)
+
+
+def add_adjoint_product(
+    offsets: np.ndarray, indices: np.ndarray, weights: np.ndarray, own: np.ndarray, out: np.ndarray
+) -> None:
+    """Add weight * own_i to row j of the table `out`, for each entry (i, j).
+
+    So the adjoint needs no second order of the entries.
+    """
+    _add_adjoint_product(offsets, indices, weights, own, np.zeros(out.shape[1], out.dtype), out)
+
+
+@kernel
+def _add_adjoint_product(
+    offsets: Any, indices: Any, weights: Any, own: Any, scratch: Any, out: Any
+) -> None:
+    width, x, rows = out.shape[1], pointer(scratch), pointer(out)
+    picks, numbers, lanes = pointer(indices), pointer(weights), lanes_of(rows)
+    for line in range(len(own)):
+        for j in range(own.shape[1]):
+            x[j] = own[line, j]
+        for entry in range(offsets[line], offsets[line + 1]):
+            row = advance(rows, np.intp(picks[entry]) * width)
+            later = advance(rows, np.intp(picks[entry + AHEAD // 2]) * width)
+            weight = splat(rows, numbers[entry])
+            for j in range(0, width, lanes):
+                prefetch(advance(later, j))
+                store(row, j, add_product(load(row, j), weight, load(x, j)))
 
 
 @kernel

@@ -6,11 +6,12 @@ variances are there only if `noise` is positive. A line with entries (j, value) 
     f_j = (v_j, 1)      t_j = value - b_j      S = sum of (variances of v_j, 0)
     H = sum f_j f_j' + diag(S + penalty)       x = solve(H, sum t_j f_j + pull)
 
-and gets the row (x, noise / diag(H)). A line's sums form a *record*: the Gram matrix of the v_j,
-the sums of the table's rows and of t_j times them, and the count and sums of t_j and its square.
-Records add, so a line that spans blocks is solved from the sum of its pieces' records.
+and gets the row (x, noise / diag(H)). A line's *sums* add up over shards. With d = rank + 1, they
+are the lower triangle of sum f_j f_j' by rows, the d sums of t_j f_j, the sum of t_j squared and,
+if `noise` is positive, the d sums of the variances. Within a kernel they are a padded *record*.
 """
 
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -27,12 +28,13 @@ from bigrank.kernels.simd import (
     load,
     multiply,
     pointer,
+    prefetch,
     splat,
     store,
     subtract_product,
     total,
 )
-from bigrank.kernels.tiles import PANEL, add_gram, add_moments, new_table, padded
+from bigrank.kernels.tiles import AHEAD, PANEL, add_gram, add_moments, new_table, padded
 
 # Going band by band needs the records of all lines at once, in no more bytes than this.
 _MOST_RECORDS = 2**23
@@ -45,39 +47,107 @@ def regress(
     table: np.ndarray,
     prior: np.ndarray,
     noise: float,
-    whole: bool,
-    records: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Solve every line. `prior` holds the penalty and the pull, as two rows of rank + 1.
 
-    Returns the solved rows, totals, and the records of the first and last lines. The totals are
-    over lines with entries, less those two unless `whole`: their count, their squared error, what
-    the variances add to that in expectation, and the sums of x, of its square and of its variance.
-    `records` are added to those of the first lines.
+    Returns the solved rows, and totals over the lines with entries: their count, their squared
+    error, what the variances add to that in expectation, and the sums of x, of its square and of
+    its variance.
     """
-    dtype, (rank, width) = table.dtype, (prior.shape[1] - 1, table.shape[1])
-    lanes, lines = VECTOR_BYTES // dtype.itemsize, len(offsets) - 1
-    stride = padded(rank, dtype)
-    gram_size = -(-rank // 4) * 4 * stride
-    batch = new_table(lanes, gram_size + 2 * width + 3, dtype)
-    edges = np.empty((2, batch.shape[1]), dtype)
-    solved, totals = np.zeros((lines, width), dtype), np.zeros((2, 3 + 3 * (rank + 1)))
-    work = new_table(rank + 8, (rank + 1) * lanes, dtype)
-    limits, targets = np.finfo(dtype), np.empty(PANEL, dtype)
-    bands = band_count(offsets, len(table))
-    if bands > 1 and records is None and lines * batch[0].nbytes <= _MOST_RECORDS:
-        records = new_table(lines, batch.shape[1], dtype)
+    layout, size = _layout(prior.shape[1] - 1, table.shape[1], table.dtype)
+    lines, bands = len(offsets) - 1, band_count(offsets, len(table))
+    banded = bands > 1 and lines * size * table.itemsize <= _MOST_RECORDS
+    records = new_table(lines * banded, size, table.dtype)
+    if banded:
         for starts, stops in pairwise(band_cuts(offsets, indices, len(table), bands)):
             given = starts, stops, indices, values, table
-            _add_band(records, (rank, width, stride, gram_size), given, targets)
+            _add_band(records, layout, given, np.empty(PANEL, table.dtype))
         offsets = np.zeros_like(offsets)
-    _regress(
-        (offsets, indices, values, table, edges[:0] if records is None else records),
-        (prior.astype(dtype), np.array([noise, limits.eps, np.sqrt(limits.tiny)], dtype), whole),
-        (batch, work, targets, stride, gram_size),
-        (solved, totals, edges),
+    places = np.arange(size, dtype=np.uint32)
+    return _solved((offsets, indices, values, table, records, places), prior, noise)
+
+
+def sums_size(rank: int, variances: bool) -> int:
+    return (rank + 1) * (rank + 4) // 2 + 1 + (rank + 1) * variances
+
+
+def add_sums(
+    sums: np.ndarray,
+    offsets: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    table: np.ndarray,
+    rank: int,
+) -> None:
+    """Add each line's entries to its row of `sums`, which may be wider in precision."""
+    layout, size = _layout(rank, table.shape[1], table.dtype)
+    scratch = new_table(1, size, table.dtype)[0], np.empty(PANEL, table.dtype)
+    _add_sums(
+        sums, _places(layout, sums.shape[1]), layout, (offsets, indices, values, table), scratch
     )
-    return solved, totals[1], edges
+
+
+def solve_sums(sums: np.ndarray, prior: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """What `regress` returns, from the lines' sums."""
+    rank = prior.shape[1] - 1
+    table = new_table(1, (rank + 1) * (1 + (noise > 0)), sums.dtype)
+    places = _places(_layout(rank, table.shape[1], table.dtype)[0], sums.shape[1])
+    nothing = np.zeros(len(sums) + 1, np.int64), np.zeros(AHEAD, np.uint32), table[0, :0]
+    return _solved((*nothing, table, sums, places), prior, noise)
+
+
+def _layout(rank: int, width: int, dtype: np.dtype) -> tuple[tuple[int, int, int, int], int]:
+    """A record is the Gram matrix of the v_j, the sums of the table's rows and of t_j times them,
+    and the count and the sums of t_j and of its square. Also returns its size."""
+    stride = padded(rank, dtype)
+    gram_size = -(-rank // 4) * 4 * stride
+    return (rank, width, stride, gram_size), padded(gram_size + 2 * width + 3, dtype)
+
+
+@cache
+def _places(layout: tuple[int, int, int, int], size: int) -> np.ndarray:
+    """Where a record has each of a line's sums."""
+    rank, width, stride, plain = layout
+    rows, columns = np.tril_indices(rank)
+    each, last = plain + np.arange(rank), plain + 2 * width
+    parts = rows * stride + columns, each, [last], each + width, [last + 1, last + 2]
+    variances = plain + rank + 1 + np.arange(rank + 1)
+    return np.concatenate([*parts, variances])[:size].astype(np.uint32)
+
+
+def _solved(given: Any, prior: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    offsets, table = given[0], given[3]
+    dtype, (rank, width) = table.dtype, (prior.shape[1] - 1, table.shape[1])
+    (_, _, stride, gram_size), size = _layout(rank, width, dtype)
+    lanes, limits = VECTOR_BYTES // dtype.itemsize, np.finfo(dtype)
+    solved, totals = new_table(len(offsets) - 1, width, dtype), np.zeros((2, 3 + 3 * (rank + 1)))
+    batch, work = new_table(lanes, size, dtype), new_table(rank + 8, (rank + 1) * lanes, dtype)
+    _regress(
+        given,
+        (prior.astype(dtype), np.array([noise, limits.eps, np.sqrt(limits.tiny)], dtype)),
+        (batch, work, np.empty(PANEL, dtype), stride, gram_size),
+        (solved, totals),
+    )
+    return solved, totals[1]
+
+
+@kernel
+def _add_sums(sums: Any, places: Any, layout: Any, given: Any, scratch: Any) -> None:
+    offsets, indices, values, table = given
+    record, size = pointer(scratch[0]), len(scratch[0])
+    arrays = pointer(indices), pointer(values), pointer(table), pointer(scratch[1])
+    at, count, lanes = pointer(places), len(places), lanes_of(record)
+    for line in range(len(sums)):
+        if offsets[line] == offsets[line + 1]:
+            continue
+        out = advance(pointer(sums), line * count)
+        for k in range(0, count, lanes_of(out)):
+            prefetch(advance(out, k))
+        for k in range(0, size, lanes):
+            store(record, k, splat(record, 0))
+        _add_entries(record, layout, arrays, offsets[line], offsets[line + 1])
+        for k in range(count):
+            out[k] += record[np.intp(at[k])]
 
 
 @kernel
@@ -91,10 +161,10 @@ def _add_band(records: Any, layout: Any, given: Any, targets: Any) -> None:
 
 @kernel
 def _regress(given: Any, settings: Any, scratch: Any, results: Any) -> None:
-    offsets, indices, values, table, records = given
-    prior, constants, whole = settings
+    offsets, indices, values, table, records, places = given
+    prior, constants = settings
     batch, work, targets, stride, gram_size = scratch
-    solved, totals, edges = results
+    solved, totals = results
     lines, width = solved.shape
     lanes, size = batch.shape
     layout = (prior.shape[1] - 1, width, stride, gram_size)
@@ -107,17 +177,14 @@ def _regress(given: Any, settings: Any, scratch: Any, results: Any) -> None:
             for at in range(size):
                 record[at] = 0
             if line < len(records):
-                for at in range(size):
-                    record[at] = records[line, at]
+                for at in range(len(places)):
+                    record[np.intp(places[at])] = records[line, at]
             _add_entries(record, layout, arrays, offsets[line], offsets[line + 1])
-            if line == 0 or line == lines - 1:
-                for at in range(size):
-                    edges[min(line, 1), at] = record[at]
             _lay_out(advance(pointer(work), lane), record, layout, fixed)
         _solve(pointer(work), layout[0] + 1, constants[1])
         for lane in range(used):
             line, record = first + lane, advance(pointer(batch), lane * size)
-            counted = record[gram_size + 2 * width] > 0 and (whole or 0 < line < lines - 1)
+            counted = record[gram_size + 2 * width] > 0
             sums = advance(pointer(totals), counted * totals.shape[1])
             out = (advance(pointer(solved), line * width), sums)
             _read_off(advance(pointer(work), lane), record, layout, fixed, out)

@@ -16,7 +16,8 @@ def select(block: Any, transposed: bool, rule: Any, own_bias: Any, other_bias: A
     """Keep, in place, the entries that `rule` picks, less their biases. Returns how many.
 
     `rule` is (key, threshold, held): an entry is held out if the hash of its row, its column and
-    the key is below the threshold, and is kept if that equals `held`. Empty biases are zero.
+    the key is below the threshold, and is kept if that equals `held`. Empty
+    biases are zero, and `own_bias` is for these lines alone.
     """
     first, offsets, indices, values = block
     key, threshold, held = rule
@@ -26,7 +27,7 @@ def select(block: Any, transposed: bool, rule: Any, own_bias: Any, other_bias: A
     for line in range(len(offsets) - 1):
         stop = offsets[line + 1]
         if len(own_bias):
-            own = own_bias[first + line]
+            own = own_bias[line]
             for entry in range(start, stop):
                 numbers[entry] -= own + theirs[np.intp(picks[entry])]
         if threshold or held:

@@ -193,3 +193,8 @@ def inverse_root(_: Any, a: Any, floor: Any) -> Any:
         return emit.builder.fdiv(emit.splat(emit.type.element(1.0)), root)
 
     return operation(a(a, a), a.scalar, generate)
+
+
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    return operation(types.void(address), address.dtype, Emitter.prefetch)

@@ -1,11 +1,13 @@
 """A matrix kept as its factors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bigrank.linalg.qr import qr
+from bigrank.linalg.sharded import Tall, row_sum
 from bigrank.linalg.tall import by_rows, inner, joined, multiply
 
 
@@ -13,21 +15,22 @@ from bigrank.linalg.tall import by_rows, inner, joined, multiply
 class Factored:
     """U diag(s) V^H, with U of m x r and V of n x r.
 
+    A factor of the long side may be a `Tall`.
     It is "an SVD" when U and V are orthonormal and s is real, not negative and descending.
     """
 
-    U: np.ndarray
+    U: Any
     s: np.ndarray
-    V: np.ndarray
+    V: Any
 
     @classmethod
     def zero(cls, shape: tuple[int, int], dtype: Any) -> "Factored":
         return cls.product(np.zeros((shape[0], 0), dtype), np.zeros((shape[1], 0), dtype))
 
     @classmethod
-    def product(cls, left: np.ndarray, right: np.ndarray) -> "Factored":
+    def product(cls, left: Any, right: Any) -> "Factored":
         """left @ right^H"""
-        return cls(left, np.ones(left.shape[1], left.real.dtype), right)
+        return cls(left, np.ones(left.shape[1], np.finfo(left.dtype).dtype), right)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -45,16 +48,16 @@ class Factored:
     def H(self) -> "Factored":
         return Factored(self.V, self.s.conj(), self.U)
 
-    def dot(self, W: np.ndarray) -> np.ndarray:
+    def dot(self, W: Any) -> Any:
         """X @ W"""
         return multiply(self.U, self.s[:, None] * inner(self.V, W))
 
-    def rdot(self, Z: np.ndarray) -> np.ndarray:
+    def rdot(self, Z: Any) -> Any:
         """X^H @ Z"""
         return self.H.dot(Z)
 
     def to_dense(self) -> np.ndarray:
-        return (self.U * self.s) @ self.V.conj().T
+        return (np.asarray(self.U) * self.s) @ np.asarray(self.V).conj().T
 
     def __add__(self, other: "Factored") -> "Factored":
         s = np.concatenate([self.s, other.s])
@@ -75,7 +78,7 @@ class Factored:
         """The first `rank` components: for an SVD, the best approximation of that rank."""
         if rank >= self.rank:
             return self
-        return Factored(joined(self.U[:, :rank]), self.s[:rank], joined(self.V[:, :rank]))
+        return Factored(_leading(self.U, rank), self.s[:rank], _leading(self.V, rank))
 
     def shrink(self, amount: float) -> "Factored":
         """For an SVD: `amount` off every singular value, without those that reach zero."""
@@ -84,16 +87,24 @@ class Factored:
 
     def distance(self, other: "Factored") -> float:
         """The Frobenius norm of the difference of two SVDs, without cancellation."""
-        overlap = inner(self.U, other.U) * other.s
-        within = _squared_gap(self.V, self.s, other.V, overlap.conj().T)
-        return (within + _squared_gap(other.U, other.s, self.U, overlap)) ** 0.5
+        return self.later_distance(other)()
+
+    def later_distance(self, other: "Factored") -> Callable[[], float]:
+        """The same, from a pass that it shares with whatever is asked for first."""
+        overlap = inner(self.V, other.V) * other.s
+        within = row_sum(_squared_gap, [self.U, other.U], self.s, overlap.conj().T)
+        return lambda: (within() + _squared_gap(other.V, self.V, other.s, overlap)) ** 0.5
 
 
-def _rotated(basis: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+def _leading(factor: Any, rank: int) -> Any:
+    return factor[:, :rank] if isinstance(factor, Tall) else joined(factor[:, :rank])
+
+
+def _rotated(basis: Any, rotation: np.ndarray) -> Any:
     return multiply(basis, rotation, basis if rotation.shape[0] == rotation.shape[1] else None)
 
 
-def _squared_gap(left: np.ndarray, s: np.ndarray, right: np.ndarray, small: np.ndarray) -> float:
+def _squared_gap(left: np.ndarray, right: np.ndarray, s: np.ndarray, small: np.ndarray) -> float:
     """|left diag(s) - right @ small|^2"""
 
     def part(rows: slice) -> float:

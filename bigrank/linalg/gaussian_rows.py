@@ -9,7 +9,7 @@ _STACK = 2**18
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussian:
+class RowGaussian:
     """The covariance is axes @ diag(variances) @ axes.T, and all past `rank` are the noise."""
 
     mean: np.ndarray

@@ -7,7 +7,8 @@ import numpy as np
 
 from bigrank.linalg.factored import Factored
 from bigrank.linalg.qr import blocked_qr
-from bigrank.linalg.tall import by_rows, inner, joined, multiply
+from bigrank.linalg.sharded import rowwise
+from bigrank.linalg.tall import by_rows, inner, later_inner, multiply
 
 
 class Implicit(Protocol):
@@ -16,10 +17,10 @@ class Implicit(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
 
-    def dot(self, W: np.ndarray) -> np.ndarray:
+    def dot(self, W: np.ndarray) -> Any:
         """Y @ W"""
 
-    def rdot(self, Z: np.ndarray) -> np.ndarray:
+    def rdot(self, Z: Any) -> np.ndarray:
         """Y^H @ Z"""
 
 
@@ -35,25 +36,36 @@ class Sum:
     def shape(self) -> tuple[int, int]:
         return self.factored.shape
 
-    def dot(self, W: np.ndarray) -> np.ndarray:
-        return self._add(self.sparse.dot(W), self.factored, W)
+    def dot(self, W: np.ndarray) -> Any:
+        return self.dot_given(W, self.sparse.dot(W))
 
-    def dot_given(self, W: np.ndarray, product: np.ndarray) -> np.ndarray:
+    def dot_given(self, W: np.ndarray, product: Any) -> Any:
         """`dot(W)`, where `product` is `sparse.dot(W)`."""
-        return self._add(joined(product), self.factored, W)
-
-    def rdot(self, Z: np.ndarray) -> np.ndarray:
-        return self._add(self.sparse.rdot(Z), self.factored.H, Z)
-
-    def _add(self, out: np.ndarray, X: Factored, W: np.ndarray) -> np.ndarray:
+        X = self.factored
         small = X.s[:, None] * inner(X.V, W)
+        return rowwise(_added, W.shape[1:], product.dtype, [product, X.U], self.weight, small)
 
-        def add(rows: slice) -> None:
-            out[rows] *= self.weight
-            out[rows] += X.U[rows] @ small
+    def rdot(self, Z: Any) -> np.ndarray:
+        X = self.factored
+        overlap = later_inner(X.U, Z)
+        return _added(self.sparse.rdot(Z), X.V, self.weight, X.s.conj()[:, None] * overlap())
 
-        by_rows(add, out)
-        return out
+
+def _added(product: np.ndarray, factor: np.ndarray, weight: float, small: np.ndarray) -> np.ndarray:
+    """weight * product + factor @ small"""
+    out = np.empty(product.shape, product.dtype)
+
+    def add(rows: slice) -> None:
+        np.multiply(product[rows], weight, out=out[rows])
+        out[rows] += factor[rows] @ small
+
+    by_rows(add, out)
+    return out
+
+
+def normal_product(Y: Implicit, W: np.ndarray) -> np.ndarray:
+    """Y^H Y W, by Y's own `normal` if it has a cheaper way than two products."""
+    return Y.normal(W) if hasattr(Y, "normal") else Y.rdot(Y.dot(W))
 
 
 def gaussian(rows: int, columns: int, dtype: Any, *seed: int) -> np.ndarray:
@@ -71,18 +83,16 @@ def randomized_svd(Y: Implicit, sketch: np.ndarray, power_steps: int) -> Factore
     """
     sketch = sketch[:, : min(Y.shape)]
     for _ in range(power_steps):
-        sketch, _ = blocked_qr(Y.rdot(Y.dot(sketch)))
+        sketch, _ = blocked_qr(normal_product(Y, sketch))
     return projected_svd(Y, Y.dot(sketch))
 
 
-def projected_svd(Y: Implicit, sample: np.ndarray) -> Factored:
-    """An SVD of Y within the range of `sample`, which it overwrites."""
+def projected_svd(Y: Implicit, sample: Any) -> Factored:
+    """An SVD of Y within the range of `sample`."""
     left, _ = blocked_qr(sample)
     right, R = blocked_qr(Y.rdot(left))
     Z, s, Wh = np.linalg.svd(R)
-    multiply(left, Wh.conj().T, left)
-    multiply(right, Z, right)
-    return Factored(left, s, right)
+    return Factored(multiply(left, Wh.conj().T, left), s, multiply(right, Z, right))
 
 
 def right_vectors(Y: Implicit, sketch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,8 +100,8 @@ def right_vectors(Y: Implicit, sketch: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
     Squaring Y loses the values under the root of the precision, so this serves only as a start.
     """
-    basis, _ = blocked_qr(Y.rdot(Y.dot(sketch[:, : min(Y.shape)])))
-    basis, R = blocked_qr(Y.rdot(Y.dot(basis)))
+    basis, _ = blocked_qr(normal_product(Y, sketch[:, : min(Y.shape)]))
+    basis, R = blocked_qr(normal_product(Y, basis))
     Z, squares, _ = np.linalg.svd(R)
     multiply(basis, Z, basis)
     return np.sqrt(squares), basis

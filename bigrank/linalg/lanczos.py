@@ -3,7 +3,7 @@
 import numpy as np
 
 from bigrank.linalg.factored import Factored
-from bigrank.linalg.implicit import Implicit, randomized_svd
+from bigrank.linalg.implicit import Implicit, normal_product, randomized_svd
 
 # The residual that an eigenvector of Y^H Y may have, as a share of its eigenvalue.
 _TOLERANCE = 1e-4
@@ -22,7 +22,7 @@ def lanczos_svd(Y: Implicit, sketch: np.ndarray) -> Factored:
         return _whole(Y, sketch.dtype).truncate(rank)
 
     def product(vector: np.ndarray) -> np.ndarray:
-        return Y.rdot(Y.dot(vector.reshape(n, 1)))
+        return normal_product(Y, vector.reshape(n, 1))
 
     gram = LinearOperator((n, n), product, dtype=sketch.dtype)
     try:

@@ -75,4 +75,4 @@ class ChunkCache:
                     del chunks.held[number]
 
 
-CACHE = ChunkCache()
+CHUNKS = ChunkCache()

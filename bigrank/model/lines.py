@@ -14,7 +14,7 @@ from bigrank.errors import BigrankError, InputError
 from bigrank.io.arrays import Array, Record, write_array
 from bigrank.io.group import Group
 from bigrank.io.places import Place
-from bigrank.model.cache import CACHE, Chunks
+from bigrank.model.cache import CHUNKS, Chunks
 from bigrank.model.checks import check_array, check_not_negative, check_shape
 
 # Lines in one step of a pass over a vector.
@@ -122,7 +122,7 @@ class Lines:
         return source.slice(0, len(self), self._read_chunk)
 
     def _chunk(self, number: int) -> np.ndarray:
-        return CACHE.get(self._chunks, number, self._read_chunk)
+        return CHUNKS.get(self._chunks, number, self._read_chunk)
 
     def _read_chunk(self, number: int) -> np.ndarray:
         assert self._disk is not None

@@ -11,7 +11,7 @@ from bigrank.errors import require, warn
 from bigrank.ingest.sources import check_reading
 from bigrank.io import output_file
 from bigrank.model import Lines
-from bigrank.model.cache import CACHE
+from bigrank.model.cache import CHUNKS
 from bigrank.report.measuring import Errors, measure
 from bigrank.serve import Model, load
 from bigrank.serve.training import fitted_on, missing_text, training_store
@@ -37,7 +37,7 @@ def write_report(
     check_reading(reading)
     for module in ("jinja2", "matplotlib"):
         require(module, "report", "the report")
-    with output_file(os.fspath(path), force) as file, CACHE.within(memory):
+    with output_file(os.fspath(path), force) as file, CHUNKS.within(memory):
         fitted = model if isinstance(model, Model) else load(model)
         entries = training_store(fitted, store, reading, memory)
         baseline = None if entries is None else _baseline(entries, memory)
@@ -131,7 +131,7 @@ def _fit_facts(model: Model) -> dict[str, Any]:
         "Status": model.status.value.replace("_", " "),
         "Steps": model.iterations,
         "Seconds": model.details.get("seconds"),
-        "Penalty": model.details.get("reg"),
+        "Regularisation": model.details.get("reg"),
         "RMSE on the fit's hold-out": model.details.get("holdout_rmse"),
         "Rows folded in": model.folded and len(model.folded.rows),
         "Settings": ", ".join(asked) or None,

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from bigrank.sampling.entries import Entries
 from bigrank.sampling.operator import Sampling
-from bigrank.sampling.view import Entries
-from bigrank.store import COLS
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,48 +38,47 @@ class Columns:
         return _pooled(self.mean, variance / np.maximum(self.count, 1), seen), np.sqrt(variance)
 
 
-def _pooled(estimates: np.ndarray, doubts: np.ndarray, known: np.ndarray) -> np.ndarray:
+def _pooled(estimates: np.ndarray, errors: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Empirical Bayes, for estimates with these variances."""
     if not known.any():
         return estimates
     centre = estimates[known].mean()
-    between = max(estimates[known].var() - doubts[known].mean(), 0.0)
-    return np.where(known, estimates + (centre - estimates) * doubts / (between + doubts), centre)
+    between = max(estimates[known].var() - errors[known].mean(), 0.0)
+    return np.where(known, estimates + (centre - estimates) * errors / (between + errors), centre)
 
 
 def describe_columns(data: Sampling) -> Columns:
     """Two passes over real entries, so that no variance is a difference of large sums."""
     n = data.shape[1]
-    sums, ends, second = np.zeros((2, n)), np.full((2, n), np.inf), np.zeros((3, n))
-    for lines, (part, least) in data.run(COLS, _first_pass, None):
-        sums[:, lines] += part
-        ends[:, lines] = np.minimum(ends[:, lines], least)
-    count, low, high = sums[0], ends[0], -ends[1]
-    mean = sums[1] / np.maximum(count, 1)
-    for lines, part in data.run(COLS, _second_pass, np.column_stack([mean, low, high])):
-        second[:, lines] += part
-    return Columns(count, mean, second[0] / np.maximum(count - 1, 1), low, high, *second[1:])
+    first = data.rows.sum(_first_pass, data.entries, n).result()
+    count, mean = first.count, first.total / np.maximum(first.count, 1)
+    second = data.rows.sum(_second_pass, data.entries, mean, first.low, first.high).result()
+    variance = second[0] / np.maximum(count - 1, 1)
+    return Columns(count, mean, variance, first.low, first.high, *second[1:])
 
 
-def _reduced(entries: Entries, how: np.ufunc, empty: float, *terms: np.ndarray) -> np.ndarray:
-    filled = np.diff(entries.offsets) > 0
-    out = np.full((len(terms), len(filled)), empty)
-    for result, term in zip(out, terms, strict=True):
-        result[filled] = how.reduceat(term, entries.offsets[:-1][filled], dtype=float)
-    return out
+@dataclass(frozen=True, eq=False)
+class _Ranges:
+    count: np.ndarray
+    total: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def __add__(self, other: "_Ranges") -> "_Ranges":
+        ends = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return _Ranges(self.count + other.count, self.total + other.total, *ends)
 
 
-def _first_pass(entries: Entries, _: None) -> Any:
-    (sums,), (low,), (high,) = (
-        _reduced(entries, how, empty, entries.values)
-        for how, empty in ((np.add, 0.0), (np.minimum, np.inf), (np.maximum, -np.inf))
-    )
-    return np.array([np.diff(entries.offsets), sums]), np.array([low, -high])
+def _first_pass(entries: Entries, n: int) -> _Ranges:
+    cols, values = entries.picks(), entries.values
+    low, high = np.full(n, np.inf), np.full(n, -np.inf)
+    np.minimum.at(low, cols, values)
+    np.maximum.at(high, cols, values)
+    count = np.bincount(cols, minlength=n).astype(float)
+    return _Ranges(count, np.bincount(cols, values, n), low, high)
 
 
-def _second_pass(entries: Entries, own: np.ndarray) -> np.ndarray:
-    values, lengths = entries.values, np.diff(entries.offsets)
-    at_ends = [values == np.repeat(end, lengths) for end in own.T[1:]]
-    squares = np.repeat(own[:, 0], lengths)
-    np.square(np.subtract(values, squares, out=squares), out=squares)
-    return _reduced(entries, np.add, 0.0, squares, *at_ends)
+def _second_pass(entries: Entries, mean: np.ndarray, low: np.ndarray, high: np.ndarray) -> Any:
+    cols, values = entries.picks().astype(np.intp), entries.values
+    terms = np.square(values - mean[cols]), values == low[cols], values == high[cols]
+    return np.array([np.bincount(cols, term, len(mean)) for term in terms], float)

@@ -48,7 +48,7 @@ class Measured:
         return len(self.b)
 
     @property
-    def energy(self) -> float:
+    def squared_norm(self) -> float:
         return float(np.vdot(self.b, self.b).real)
 
     @property
@@ -56,7 +56,7 @@ class Measured:
         return (self.operator.norm / self.unit) ** 2
 
     @property
-    def gain(self) -> float:
+    def sampling_ratio(self) -> float:
         return self.operator._gain / self.unit**2
 
     def misfit(self, X: Factored, weight: float = 1.0) -> np.ndarray:
@@ -80,6 +80,7 @@ class Measured:
         return self.operator._matrix() / self.unit, self.b
 
     def solve(self, axis: int, other: np.ndarray, penalty: float) -> np.ndarray:
+        """The L (axis 0) or R (axis 1) that minimises |b - A(L R^H)|^2 + penalty |it|^2."""
         if self._is_small(self.shape[axis] * other.shape[1]):
             # X = L R^H is linear in L, and in the conjugate of R.
             Z = self.operator._design(axis, (other if axis else other.conj()) / self.unit)
@@ -88,11 +89,7 @@ class Measured:
                 return solved.conj() if axis else solved
         return self._iterate(axis, other, penalty)
 
-    def fitted(self, left: np.ndarray, penalty: float) -> tuple[Factored, float]:
-        X = Factored.product(left, self.solve(1, left, penalty))
-        return X, self.error(X)
-
-    def survey(
+    def fused_pass(
         self, X: Factored, before: Factored, W: np.ndarray
     ) -> tuple[float, float, np.ndarray]:
         misfit = self.misfit(X)
@@ -129,7 +126,7 @@ class Measured:
     def _iterate(self, axis: int, other: np.ndarray, penalty: float) -> np.ndarray:
         """Conjugate gradients, preconditioned by the system that an isometry would have."""
         shape = self.shape[axis], other.shape[1]
-        typical = self.gain * other.conj().T @ other + penalty * np.eye(shape[1])
+        typical = self.sampling_ratio * other.conj().T @ other + penalty * np.eye(shape[1])
         inverse = np.linalg.pinv(typical, hermitian=True)
 
         def gradient(own: np.ndarray, weight: float) -> np.ndarray:

@@ -1,185 +1,194 @@
 """The sampling operator: A(X) is the entries of X that a store has observed."""
 
-from collections.abc import Callable, Iterator
+import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from bigrank.engine import Engine
-from bigrank.kernels.products import entry_products, residual_product
-from bigrank.kernels.regression import regress
-from bigrank.kernels.tiles import AHEAD, new_table
+from bigrank.engine import Engine, Once, Partition
 from bigrank.linalg import Factored
-from bigrank.linalg.tall import joined, row_blocks
-from bigrank.sampling.spilled import Mixed, Spilled, write_block
-from bigrank.sampling.view import (
-    Entries,
-    Holdout,
-    View,
-    plain,
-    real_pairs,
-    run_pass,
-    table,
-)
+from bigrank.linalg.sharded import Tall, by_shard, sharded
+from bigrank.sampling import products
+from bigrank.sampling.entries import Entries, contiguous
+from bigrank.sampling.view import Holdout, View
 from bigrank.solver.measurements import Vector
 from bigrank.store import COLS, ROWS
 
-# A penalty that holds a coordinate at zero.
-FIXED = 1e30
-# A squared error below this many roundings for each entry gets a pass of its own.
-_CANCELLED = 1e5
-
-
-class Regression(NamedTuple):
-    """The solved table of one side, and means over those of its lines that have entries."""
-
-    table: np.ndarray
-    error: float
-    spread: float
-    mean: np.ndarray
-    square: np.ndarray
-    variance: np.ndarray
+# A line costs a pass about as much as this many entries.
+_LINE_COST = 24
 
 
 class Sampling:
-    """The `Measurements` of matrix completion. Every method is a pass over the store's blocks."""
+    """The `Measurements` of matrix completion. Every method is a pass over the shards of rows.
+
+    Whatever has a line for each row is a `Tall`, unless the store has only one shard.
+    """
 
     lipschitz = 1.0
 
     def __init__(self, engine: Engine, view: View) -> None:
         self.engine, self.view = engine, view
-        self.shape, self.dtype, self.scale = view.store.shape, view.dtype, view.scale
+        self.shape, self.dtype, self.scale = view.shape, view.dtype, view.scale
+        self.rows = self._partition(ROWS)
+        self._cols = self._partition(COLS) if view.shards(COLS) else None
+        self._biases: tuple[Any, ...] = ()
+        # The weight of b, a vector and its share.
+        self._mixture: tuple[float, Any, float] | None = None
+        engine.new_phase()
 
-    def but(self, **changes: Any) -> "Sampling":
-        """The same store through a changed `View`."""
-        return Sampling(self.engine, replace(self.view, **changes))
+    def _partition(self, axis: int) -> Partition:
+        shards = self.view.shards(axis)
+        assert shards is not None
+        costs = np.diff(shards.entries) + _LINE_COST * np.diff(shards.lines)
+        return Partition(self.engine, shards.lines, costs)
+
+    def _derived(self, *forgotten: str, **changes: Any) -> "Sampling":
+        """A copy without the cached properties named. A new view's entries are cached anew."""
+        data = copy.copy(self)
+        for name in ("squared_norm", "_entries_recipe", *forgotten):
+            vars(data).pop(name, None)
+        vars(data).update(changes)
+        if "view" in changes:
+            self.engine.new_phase()
+        return data
+
+    def in_double(self) -> "Sampling":
+        dtype = np.result_type(self.dtype, np.float64)
+        if dtype == self.dtype:
+            return self
+        return self._derived(view=replace(self.view, dtype=dtype), dtype=dtype)
+
+    def less_biases(self, biases: tuple[Any, np.ndarray] | None) -> "Sampling":
+        given = () if biases is None else (sharded(self.rows, biases[0]), biases[1])
+        return self._derived(view=replace(self.view), _biases=given)
 
     def split(self, fraction: float, seed: int) -> tuple["Sampling", "Sampling"]:
-        """The entries to train on, and those held out."""
-        kept, held = (self.but(holdout=Holdout(fraction, seed, held)) for held in (False, True))
+        """The entries to train on, and the validation entries."""
+        views = (
+            replace(self.view, holdout=Holdout(fraction, seed, held)) for held in (False, True)
+        )
+        kept, held = (self._derived("entry_edges", view=view) for view in views)
         return kept, held
 
-    def run(
-        self, axis: int, function: Callable[..., Any], own: np.ndarray | None, *shared: Any
-    ) -> Iterator[tuple[slice, Any]]:
-        return run_pass(self.engine, self.view, axis, function, own, *shared)
+    def mixed(self, weight: float, vector: Vector, share: float) -> "Sampling":
+        vector = sharded(self.rows, vector, self.entry_edges)
+        return self._derived(_mixture=(float(weight), vector, float(share)))
 
-    def right_table(self, X: Factored, *more: np.ndarray) -> np.ndarray:
-        """The table whose rows, times those of X.U, are the entries of X."""
-        return table(self.dtype, X.V, *more, scales=X.s.conj())
+    @property
+    def entries(self) -> Any:
+        """The `Entries` of each shard of rows. Recipes in one pass share a single reading."""
+        return self._entries() if self.rows.is_single else self._entries_recipe
 
-    def counts(self, axis: int) -> np.ndarray:
+    @cached_property
+    def _entries_recipe(self) -> Any:
+        return self._entries()
+
+    def _entries(self) -> Any:
+        entries = self.rows.map(self.view.entries, ROWS, self.rows.number, *self._biases)
+        return entries if self._mixture is None else self.rows.map(_mix, entries, *self._mixture)
+
+    @property
+    def cols(self) -> Partition | None:
+        """The shards of columns, if the store has them and these values are in it."""
+        return self._cols if self._mixture is None and not self.rows.is_single else None
+
+    def column_entries(self) -> Any:
+        """The `Entries` of each shard of `cols`."""
+        assert self.cols is not None
+        biases: tuple[Any, ...] = ()
+        if self._biases:
+            own = self.cols.map(_lines_of, self._biases[1], self.cols.edges, self.cols.number)
+            biases = own, self.rows.whole(self._biases[0], np.empty)
+        return self.cols.map(self.view.entries, COLS, self.cols.number, *biases)
+
+    def less(self, X: Factored) -> Any:
+        """`entries`, with b - A(X) as their values."""
+        if not X.rank:
+            return self.entries
+        entries = self.entries
+        left = self.rows.map(products.misfit, self.residuals(entries, X, 1.0))
+        return self.rows.map(Entries.with_values, entries, left)
+
+    def counts(self, axis: int) -> Any:
         """How many entries each line has."""
-        if self.view.holdout is None:
-            return np.diff(self.view.store.offsets(axis))
-        counts = np.zeros(self.shape[axis], np.int64)
-        for lines, part in self.run(axis, _counts, None):
-            counts[lines] += part
-        return counts
+        if axis == ROWS:
+            return by_shard(self.rows, (), np.int64, _row_counts, self.entries)
+        if self.view.holdout is None and self._cols is not None:
+            return self.view.store.counts(COLS ^ self.view.transposed)
+        return self.rows.sum(_col_counts, self.entries, self.shape[COLS]).result()
 
     @cached_property
+    def entry_edges(self) -> np.ndarray:
+        """How many entries come before each shard, and then how many there are."""
+        shards = self.view.shards(ROWS)
+        if shards is not None and self.view.holdout is None:
+            return shards.entries
+        return np.cumsum([0, *self.rows.collect(self.rows.map(_count, self.entries))])
+
+    @property
     def count(self) -> int:
-        return int(self.counts(ROWS).sum()) if self.view.holdout else self.view.store.entries
+        return int(self.entry_edges[-1])
 
     @cached_property
-    def energy(self) -> float:
+    def squared_norm(self) -> float:
         return self.error(Factored.zero(self.shape, self.dtype))
 
     @property
-    def gain(self) -> float:
+    def sampling_ratio(self) -> float:
         return self.count / (self.shape[0] * self.shape[1])
 
-    def apply(self, X: Factored) -> np.ndarray:
-        """A(X), in row order. Unlike every other result here, it is as long as the data."""
-        parts = self.run(ROWS, _values, X.U, self.right_table(X))
-        return np.concatenate([part for _, part in parts])
+    def residuals(self, entries: Any, X: Factored, weight: float, *W: np.ndarray) -> Any:
+        """For each shard, weight * b - A(X), and its product with W if that is given."""
+        other = Once(products.right_table, self.dtype, X.s, X.V, *W)
+        own, columns = sharded(self.rows, X.U), sum(part.shape[1] for part in W)
+        return self.rows.map(products.residuals, entries, own, other, weight, columns)
 
     def error(self, X: Factored, weight: float = 1.0) -> float:
-        other = self.right_table(X)
-        return sum(part for _, part in self.run(ROWS, _error, X.U, other, weight))
+        found = self.residuals(self.entries, X, weight)
+        return self.rows.sum(products.squared_norm, found).result()
 
     def residual(self, X: Factored, weight: float = 1.0) -> "Residual":
-        return Residual(self, X, weight)
+        return Residual(self, self._kept(X), weight)
 
-    def survey(
-        self, X: Factored, before: Factored, W: np.ndarray
-    ) -> tuple[float, float, np.ndarray]:
-        tables = self.right_table(X, W), self.right_table(before)
-        out, error, change = np.zeros((len(X.U), W.shape[1]), self.dtype), 0.0, 0.0
-        for lines, (part, missed, moved) in self.run(
-            ROWS, _survey, joined(X.U, before.U), *tables, X.rank, W.shape[1]
-        ):
-            _place(out, lines, part)
-            error, change = error + missed, change + moved
-        return error, change, out
+    def fused_pass(self, X: Factored, before: Factored, W: np.ndarray) -> tuple[float, float, Any]:
+        entries = self.entries
+        now, then = (
+            self.residuals(entries, self._kept(X), 1.0, W),
+            self.residuals(entries, before, 1.0),
+        )
+        error, change = (self.rows.sum(products.squared_norm, *p) for p in ([now], [now, then]))
+        product = by_shard(self.rows, W.shape[1:], self.dtype, products.product, now)
+        if isinstance(product, Tall):
+            self.rows.compute(product.hold())
+        return error.result(), change.result(), product
 
     def misfit(self, X: Factored) -> Vector:
-        """Both orders are computed, since neither can be had from the other within a block."""
-        spilled = Spilled() if self.view.store.blocks > 1 else None
-        folder = spilled and spilled.folder
-        blocks: tuple[list, list] = spilled.blocks if spilled else ([], [])
-        for axis, side in ((ROWS, X), (COLS, X.H)):
-            other = self.right_table(side)
-            blocks[axis].extend(part for _, part in self.run(axis, _misfit, side.U, other, folder))
-        return spilled or np.concatenate(blocks)
-
-    def mixed(self, weight: float, vector: Vector, share: float) -> "Sampling":
-        return Sampling(self.engine, Mixed.of(self.view, weight, vector, share))
+        found = self.residuals(self.entries, X, 1.0)
+        if self.rows.is_single:
+            return products.misfit(found)
+        vector = Tall(self.rows, (self.entry_edges, (), self.dtype), products.misfit, found)
+        return vector.hold()
 
     def atom_system(self, X: Factored) -> tuple[np.ndarray, np.ndarray]:
-        parts = self.run(ROWS, _atom_system, X.U, np.ascontiguousarray(X.V.conj()), X.s)
-        system: Any = sum(part for _, part in parts)
+        factors = sharded(self.rows, X.U), np.ascontiguousarray(X.V.conj()), X.s
+        system = self.rows.sum(products.atom_system, self.entries, *factors).result()
         return system[:, :-1], system[:, -1]
 
     def explicit(self) -> tuple[Any, np.ndarray]:
         """The sparse p x mn matrix of A, and b: for the dense methods, on small problems."""
         from scipy.sparse import csr_array
 
-        parts = [part for _, part in self.run(ROWS, _cells, None, self.shape[1])]
+        parts = self.rows.collect(self.rows.map(_cells, self.entries, self.shape[COLS]))
         cells, b = (np.concatenate(side) for side in zip(*parts, strict=True))
         picks = np.ones(len(b)), cells, np.arange(len(b) + 1)
         return csr_array(picks, (len(b), self.shape[0] * self.shape[1])), b
 
-    def solve(self, axis: int, other: np.ndarray, penalty: float) -> np.ndarray:
-        return self._ridge(axis, other, penalty)[0]
-
-    def fitted(self, left: np.ndarray, penalty: float) -> tuple[Factored, float]:
-        right, error = self._ridge(COLS, left, penalty)
-        X = Factored.product(left, right)
-        # The regression's own error is a difference of sums of about 1 for each entry.
-        sound = error > _CANCELLED * np.finfo(self.dtype).eps * self.count
-        return X, error if sound else self.error(X)
-
-    def _ridge(self, axis: int, other: np.ndarray, penalty: float) -> tuple[np.ndarray, float]:
-        columns = real_pairs(other[:1]).shape[1]
-        prior = np.array([[penalty] * columns + [FIXED], [0.0] * (columns + 1)])
-        no_bias = np.zeros((len(other), 1), self.dtype)
-        fit = self.regress(axis, table(self.dtype, other, no_bias), prior, 0.0)
-        return fit.table[:, :columns].view(self.dtype), fit.error
-
-    def regress(self, axis: int, other: np.ndarray, prior: np.ndarray, noise: float) -> Regression:
-        """Solve each line on the table `other`, as `kernels.regression` defines."""
-        whole = self.view.store.blocks == 1
-        solved = new_table(self.shape[axis], other.shape[1], other.dtype)
-        totals: Any = 0.0
-        records: dict[int, np.ndarray] = {}
-        for lines, (part, sums, edges) in self.run(
-            axis, _regress, None, other, prior, noise, whole
-        ):
-            solved[lines], totals = part, totals + sums
-            ends = dict.fromkeys((lines.start, lines.stop - 1))
-            for line, record in zip(ends, edges, strict=False):
-                records[line] = records.get(line, 0.0) + record.astype(np.float64)
-        if not whole:
-            # A block's first and last lines may go on in its neighbours.
-            empty = np.zeros(len(records) + 1, np.int64), np.zeros(AHEAD, np.uint32), other[0, :0]
-            joined = np.array(list(records.values()), other.dtype)
-            solved[list(records)], sums, _ = regress(*empty, other, prior, noise, True, joined)
-            totals += sums
-        means = totals[3:].reshape(3, -1) / max(totals[0], 1)
-        return Regression(solved, float(totals[1]), float(totals[2]), *means)
+    def _kept(self, X: Factored) -> Factored:
+        """X, with a left factor that later passes need not compute again."""
+        U = sharded(self.rows, X.U)
+        return replace(X, U=U.keep()) if isinstance(U, Tall) else X
 
 
 @dataclass(frozen=True)
@@ -194,90 +203,54 @@ class Residual:
     def shape(self) -> tuple[int, int]:
         return self.data.shape
 
-    def dot(self, W: np.ndarray) -> np.ndarray:
-        return self._multiply(ROWS, self.X, W)
+    def dot(self, W: np.ndarray) -> Any:
+        """Local to each shard."""
+        data = self.data
+        found = data.residuals(data.entries, self.X, self.weight, W)
+        return by_shard(data.rows, W.shape[1:], data.dtype, products.product, found)
 
-    def rdot(self, Z: np.ndarray) -> np.ndarray:
-        return self._multiply(COLS, self.X.H, Z)
+    def rdot(self, Z: Any) -> np.ndarray:
+        """A sum of n x k parts."""
+        entries = self.data.entries
+        found = self.data.residuals(entries, self.X, self.weight)
+        return self._adjoint(entries, found, sharded(self.data.rows, Z), Z.shape[1])
 
-    def _multiply(self, axis: int, X: Factored, W: np.ndarray) -> np.ndarray:
-        other = self.data.right_table(X, W)
-        out = np.zeros((len(X.U), W.shape[1]), self.data.dtype)
-        for lines, part in self.data.run(axis, _product, X.U, other, W.shape[1], self.weight):
-            _place(out, lines, part)
-        return out
+    def normal(self, W: np.ndarray) -> np.ndarray:
+        """`rdot(dot(W))`, in one pass that computes the residual once."""
+        entries = self.data.entries
+        found = self.data.residuals(entries, self.X, self.weight, W)
+        Z = self.data.rows.map(products.product, found)
+        return self._adjoint(entries, found, Z, W.shape[1])
+
+    def _adjoint(self, entries: Any, found: Any, Z: Any, columns: int) -> np.ndarray:
+        data, lines = self.data, self.shape[COLS]
+        finish = partial(products.adjoint_sum, columns=columns, dtype=data.dtype)
+        size, given = lines * columns * 8, (entries, found, Z, lines)
+        return data.rows.fold(products.add_adjoint, *given, finish=finish, nbytes=size).result()
 
 
-def _place(out: np.ndarray, lines: slice, part: np.ndarray) -> None:
-    """A block's first line may have begun in the block before."""
-    out[lines.start] += part[0]
-    out[lines.start + 1 : lines.stop] = part[1:]
+def _mix(entries: Entries, weight: float, vector: np.ndarray, share: float) -> Entries:
+    values = vector if share == 1 else share * vector
+    values = values + weight * entries.values if weight else values
+    return entries.with_values(contiguous(values, entries.values.dtype))
 
 
-def _counts(entries: Entries, _: None) -> np.ndarray:
+def _lines_of(array: np.ndarray, edges: np.ndarray, number: int) -> np.ndarray:
+    return array[edges[number] : edges[number + 1]]
+
+
+def _count(entries: Entries) -> int:
+    return len(entries.values)
+
+
+def _row_counts(entries: Entries) -> np.ndarray:
     return np.diff(entries.offsets)
 
 
-def _cells(entries: Entries, _: None, columns: int) -> tuple[np.ndarray, np.ndarray]:
-    rows = np.repeat(np.arange(entries.first, entries.stop), np.diff(entries.offsets))
-    return rows * columns + entries.indices[: len(rows)], entries.values
+def _col_counts(entries: Entries, lines: int) -> np.ndarray:
+    return np.bincount(entries.picks(), minlength=lines)
 
 
-def _fused(
-    entries: Entries, own: np.ndarray, other: np.ndarray, columns: int, weight: float
-) -> tuple[np.ndarray, np.ndarray]:
-    dtype = entries.values.dtype
-    own, columns = real_pairs(plain(own, dtype)), columns * (1 + (dtype.kind == "c"))
-    return residual_product(*entries.real(), own, other, columns, weight)
-
-
-def _product(entries: Entries, *arguments: Any) -> np.ndarray:
-    return np.ascontiguousarray(_fused(entries, *arguments)[0]).view(entries.values.dtype)
-
-
-def _values(entries: Entries, own: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return -_fused(entries, own, other, 0, 0.0)[1].view(entries.values.dtype)
-
-
-def _misfit(entries: Entries, own: np.ndarray, other: np.ndarray, folder: Any) -> Any:
-    values = _fused(entries, own, other, 0, 1.0)[1].view(entries.values.dtype)
-    return values if folder is None else write_block(folder, values)
-
-
-def _error(entries: Entries, own: np.ndarray, other: np.ndarray, weight: float) -> float:
-    return _squared(_fused(entries, own, other, 0, weight)[1])
-
-
-def _survey(
-    entries: Entries, own: np.ndarray, other: np.ndarray, older: np.ndarray, rank: int, columns: int
-) -> tuple[np.ndarray, float, float]:
-    sums, residuals = _fused(entries, own[:, :rank], other, columns, 1.0)
-    change = _fused(entries, own[:, rank:], older, 0, 1.0)[1]
-    change -= residuals
-    product = np.ascontiguousarray(sums).view(entries.values.dtype)
-    return product, _squared(residuals), _squared(change)
-
-
-def _squared(values: np.ndarray) -> float:
-    """In short runs, since one long sum in single precision would lose digits."""
-    runs, rest = values[len(values) % 1024 :].reshape(-1, 1024), values[: len(values) % 1024]
-    return float(np.vecdot(runs, runs).sum(dtype=np.float64) + rest @ rest)
-
-
-def _atom_system(entries: Entries, own: np.ndarray, other: np.ndarray, s: np.ndarray) -> np.ndarray:
-    dtype = entries.values.dtype
-    own, other = plain(own, dtype), plain(other, dtype)
-    lines = np.repeat(np.arange(len(own), dtype=np.uint32), np.diff(entries.offsets))
-    system = np.zeros((len(s), len(s) + 1), np.result_type(dtype, np.float64))
-    buffer = np.empty((min(len(lines), 2048), len(s)), dtype)
-    for part in row_blocks(len(lines), 2048):
-        Z = buffer[: part.stop - part.start]
-        entry_products(lines[part], entries.indices[part], own, other, Z)
-        adjoint = Z.conj().T
-        system[:, :-1] += adjoint @ Z
-        system[:, -1] += adjoint @ (entries.values[part] - Z @ s)
-    return system
-
-
-def _regress(entries: Entries, _: None, other: np.ndarray, *settings: Any) -> Any:
-    return regress(*entries.real(), other, *settings)
+def _cells(entries: Entries, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    rows = entries.first + entries.owners().astype(np.int64)
+    return rows * columns + entries.picks(), entries.values

@@ -10,12 +10,13 @@ import pyarrow as pa
 from bigrank.errors import InputError, warn
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import as_store
+from bigrank.ingest.stored import store_entries
 from bigrank.model import Result, SideFactors
 from bigrank.model.lists import ColumnLists, offsets_of
 from bigrank.model.posterior import Posterior
 from bigrank.serve.predicting import informed, such_as
-from bigrank.serve.solving import Entries, Solved, solve_rows
-from bigrank.store import ROWS, Ids, Store
+from bigrank.serve.solving import Folded, fold_rows
+from bigrank.store import Ids, Store
 
 
 def fold_in(
@@ -51,7 +52,7 @@ def fold_in(
     # Under a prior for the columns, even those entries tell something about the row's bias.
     usable |= model.posterior is not None
     counts = np.bincount(owners[usable], minlength=len(rows))
-    solved = solve_rows(model, Entries(offsets_of(counts), cols[usable], values[usable]))
+    solved = fold_rows(model, offsets_of(counts), cols[usable], values[usable])
     folded = _merged(model.folded, rows, rows[owners[cols >= 0]], cols[cols >= 0])
     return _with_rows(model, row_ids, rows, counts, solved, folded)
 
@@ -80,10 +81,8 @@ def _as_rows(model: Result, array: Any) -> Any:
 
 def _read(store: Store, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each entry's line in the store, its column in the model and its value."""
-    blocks = [store.block(ROWS, n) for n in range(store.blocks)]
-    owners = np.repeat(np.arange(store.shape[0]), np.diff(store.offsets(ROWS)))
-    indices = np.concatenate([block.indices for block in blocks])
-    return owners, cols[indices], np.concatenate([block.values for block in blocks])
+    owners, indices, values = map(np.concatenate, zip(*store_entries(store), strict=True))
+    return owners, cols[indices], values
 
 
 def _refuse_fitted(labels: pa.Array) -> None:
@@ -140,7 +139,7 @@ def _with_rows(
     row_ids: Ids,
     rows: np.ndarray,
     counts: np.ndarray,
-    solved: Solved,
+    solved: Folded,
     folded: ColumnLists,
 ) -> Result:
     total = len(row_ids)
@@ -163,7 +162,7 @@ def _with_rows(
 
 
 def _with_posterior(
-    posterior: Posterior | None, total: int, rows: np.ndarray, solved: Solved
+    posterior: Posterior | None, total: int, rows: np.ndarray, solved: Folded
 ) -> Posterior | None:
     if posterior is None or solved.posterior is None:
         return None

@@ -90,9 +90,9 @@ class Model(Result):
         `reading`, when the store of the fit has moved or grown.
         """
         from bigrank.serve.recommending import recommendations
-        from bigrank.serve.streaming import joined
+        from bigrank.serve.streaming import one_table
 
-        return joined(
+        return one_table(
             recommendations(
                 self,
                 rows,
@@ -121,9 +121,11 @@ class Model(Result):
         columns of the low-rank part. `min_count` acts as in `recommend`.
         """
         from bigrank.serve.similarity import neighbors
-        from bigrank.serve.streaming import joined
+        from bigrank.serve.streaming import one_table
 
-        return joined(neighbors(self, cols, top, min_count=min_count, memory=memory, client=client))
+        return one_table(
+            neighbors(self, cols, top, min_count=min_count, memory=memory, client=client)
+        )
 
     def fold_in(
         self, source: Any, *, replace: bool = False, memory: str | int | None = None, **reading: Any

@@ -12,7 +12,7 @@ import numpy as np
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, warn
 from bigrank.model import Lines, Result
-from bigrank.model.cache import CACHE
+from bigrank.model.cache import CHUNKS
 
 if TYPE_CHECKING:
     from bigrank.ingest import Summary
@@ -205,7 +205,7 @@ def evaluate(
 ) -> dict[str, Any]:
     match = Matcher(model)
     norm = absolute = 0.0
-    with CACHE.within(memory):
+    with CHUNKS.within(memory):
         for rows, cols, values in matched_entries(match, source, reading):
             errors = np.abs(values - values_at(model, rows, cols))
             norm = math.hypot(norm, _norm(errors))

@@ -11,7 +11,7 @@ from bigrank.errors import InputError, warn, whole
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import check_reading
 from bigrank.model import Result
-from bigrank.model.cache import CACHE
+from bigrank.model.cache import CHUNKS
 from bigrank.serve.candidates import Candidates, thin_below
 from bigrank.serve.predicting import gather, informed, pieces, such_as
 from bigrank.serve.ranking import NOTHING, Best, Queries, search
@@ -40,7 +40,7 @@ def recommendations(
     top = whole("top", top, 1)
     if model.is_complex:
         raise InputError("complex values have no order, so a complex model cannot recommend")
-    with CACHE.within(memory):
+    with CHUNKS.within(memory):
         least, asked = thin_below(model, min_count), Requested(model.row_ids, rows)
         tally = _tally(model, asked)
         look = not include_seen and (store is not None or tally.in_fit)

@@ -1,6 +1,7 @@
 """The columns that each row has observed."""
 
 import logging
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,25 +10,40 @@ from bigrank.errors import InputError, warn
 from bigrank.model import Result
 from bigrank.model.lists import offsets_of, spread
 from bigrank.store import ROWS, Store
+from bigrank.store.fingerprint import matches
 
 
-def read_rows(store: Store, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The column positions of these runs of entries in row order. Reads each block once."""
-    entries = spread(starts, lengths)
-    order = None if (np.diff(entries) >= 0).all() else np.argsort(entries, kind="stable")
-    ascending = entries if order is None else entries[order]
-    cuts = np.searchsorted(ascending, np.arange(store.blocks + 1) * store.block_size)
-    cols = np.empty(len(entries), np.int64)
-    for n in np.flatnonzero(np.diff(cuts)).tolist():
-        part = slice(cuts[n], cuts[n + 1])
-        found = store.block(ROWS, n).indices[ascending[part] - n * store.block_size]
-        cols[part if order is None else order[part]] = found
+def _by_shard(store: Store, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Each shard that has some of these rows, which those are, and its own lines for them."""
+    edges = store.shards[ROWS].lines
+    order = np.argsort(rows, kind="stable")
+    cuts = np.searchsorted(rows[order], edges)
+    for number in np.flatnonzero(np.diff(cuts)).tolist():
+        which = order[cuts[number] : cuts[number + 1]]
+        yield number, which, rows[which] - edges[number]
+
+
+def row_lengths(store: Store, rows: np.ndarray) -> np.ndarray:
+    """How many entries each has. Row -1 has none."""
+    lengths = np.zeros(len(rows), np.int64)
+    for number, which, lines in _by_shard(store, rows):
+        lengths[which] = np.diff(store.offsets(ROWS, number))[lines]
+    return lengths
+
+
+def read_rows(store: Store, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The columns of these rows, one row after another. Reads each shard once."""
+    ends = offsets_of(lengths)
+    cols = np.empty(ends[-1], np.int64)
+    for number, which, lines in _by_shard(store, rows):
+        offsets, indices = store.pattern(ROWS, number)
+        cols[spread(ends[which], lengths[which])] = indices[spread(offsets[lines], lengths[which])]
     return cols
 
 
 def match_columns(model: Result, store: Store) -> np.ndarray | None:
     """The model's position for each column of a related store; None for the store of the fit."""
-    if store.fingerprint == model.data.get("fingerprint"):
+    if matches(store, model.data.get("fingerprint")):
         return None
     lines = store.row_ids.lookup(model.row_ids)
     cols = model.col_ids.lookup(store.col_ids)
@@ -63,15 +79,13 @@ class Seen:
         """
         self._rows, self._store, self._folded = rows, store, model.folded
         self._col_positions = col_positions
-        self._starts = self._lengths = np.zeros(len(rows), np.int64)
+        self._lines = self._lengths = np.zeros(len(rows), np.int64)
         if store is not None:
             if col_positions is None:
                 lines = np.where(rows < store.shape[0], rows, -1)
             else:
                 lines = store.row_ids.lookup(labels)
-            offsets = store.offsets(ROWS)
-            self._starts = offsets[lines]
-            self._lengths = np.where(lines < 0, 0, offsets[lines + 1] - self._starts)
+            self._lines, self._lengths = lines, row_lengths(store, lines)
         self.counts = self._lengths
         if model.folded is not None:
             self.counts = self._lengths + model.folded.runs(rows)[1]
@@ -80,7 +94,7 @@ class Seen:
         """Offsets, and each row's ascending columns, for this part of the rows."""
         lengths, cols = self._lengths[part], np.empty(0, np.int64)
         if self._store is not None:
-            cols = read_rows(self._store, self._starts[part], lengths)
+            cols = read_rows(self._store, self._lines[part], lengths)
         if self._col_positions is None and self._folded is None:
             return offsets_of(lengths), cols
         owners = np.repeat(np.arange(len(lengths)), lengths)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from bigrank.errors import InputError, warn, whole
 from bigrank.model import Result
-from bigrank.model.cache import CACHE
+from bigrank.model.cache import CHUNKS
 from bigrank.serve.candidates import Candidates, thin_below
 from bigrank.serve.predicting import gather, informed, pieces
 from bigrank.serve.ranking import NOTHING, Best, Queries, search
@@ -30,7 +30,7 @@ def neighbors(
     top = whole("top", top, 1)
     asked = Requested(model.col_ids, cols)
     _refuse_unknown(asked)
-    with CACHE.within(memory):
+    with CHUNKS.within(memory):
         least = thin_below(model, min_count)
         candidates = Candidates(model, partial(_directions, model), least, memory, drop_blank=True)
         if not candidates.any_supported():

@@ -10,7 +10,7 @@ from bigrank.ingest import ReadOptions, read
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import is_store
 from bigrank.model import Result
-from bigrank.model.cache import CACHE
+from bigrank.model.cache import CHUNKS
 from bigrank.serve.predicting import Matcher, check_has_std, std_at, tell_read, values_at
 
 Tables = Generator[pa.Table, None, None]
@@ -22,7 +22,7 @@ def table_of(**columns: np.ndarray | pa.Array) -> pa.Table:
     return pa.Table.from_arrays(arrays, list(columns))
 
 
-def joined(parts: Tables) -> pa.Table:
+def one_table(parts: Tables) -> pa.Table:
     """One table of parts whose first is empty and has the schema."""
     empty, *rest = parts
     return pa.concat_tables(rest or [empty])
@@ -35,7 +35,7 @@ def predictions(
     if std:
         check_has_std(model)
     match, pairs = Matcher(model), read(source, ReadOptions(**reading), values=False)
-    with CACHE.within(memory):
+    with CHUNKS.within(memory):
         for batch in pairs:
             rows, cols = match(batch.rows, batch.cols)
             values = values_at(model, rows, cols)

@@ -13,6 +13,7 @@ from bigrank.ingest.sources import as_store, is_store
 from bigrank.io import kind_of
 from bigrank.model import Result
 from bigrank.store import Store
+from bigrank.store.fingerprint import matches
 
 
 def training_store(
@@ -23,7 +24,7 @@ def training_store(
         # The options may be meant for another file of the same command.
         return as_store(given, {} if is_store(given) else reading, memory)
     for store in _candidates(model, memory):
-        if store.fingerprint == model.data.get("fingerprint"):
+        if matches(store, model.data.get("fingerprint"), memory):
             # The next call need not search, nor read a file again.
             model.store = store
             return store

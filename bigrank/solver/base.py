@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.linalg import Factored, Implicit, gaussian, randomized_svd
-from bigrank.model import Posterior, Status
+from bigrank.linalg.sharded import rowwise
+from bigrank.model import Status
 from bigrank.solver.measurements import Measurements
 
 # The columns that a randomized SVD takes beyond those that are wanted.
@@ -51,14 +52,29 @@ class State:
     settled: bool = True
 
 
+class VariationalSide(NamedTuple):
+    """The parts of a model's `SidePosterior`, of which the first two may be `Tall`."""
+
+    mean: Any
+    variance: Any
+    prior_mean: np.ndarray
+    prior_variance: np.ndarray
+
+
+class Variational(NamedTuple):
+    noise: float
+    rows: VariationalSide
+    cols: VariationalSide
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """An estimate in the units of the `Measurements`: mean + biases + X."""
 
     X: Factored
     mean: float = 0.0
-    biases: tuple[np.ndarray, np.ndarray] | None = None
-    posterior: Posterior | None = None
+    biases: tuple[Any, np.ndarray] | None = None
+    posterior: Variational | None = None
     # The penalty, where there is one.
     mu: float | None = None
 
@@ -67,8 +83,12 @@ class Solution:
         if self.biases is None:
             return self.X
         rows, cols = self.biases
-        left = np.column_stack([rows + self.mean, np.ones_like(rows)])
+        left = rowwise(_beside_ones, (2,), rows.dtype, [rows], self.mean)
         return self.X + Factored.product(left, np.column_stack([np.ones_like(cols), cols.conj()]))
+
+
+def _beside_ones(biases: np.ndarray, mean: float) -> np.ndarray:
+    return np.column_stack([biases + mean, np.ones_like(biases)])
 
 
 S = TypeVar("S", bound=State)
@@ -81,10 +101,27 @@ class Solver(Generic[S]):
     # The method's own options: each with its choices, the default first, or with none if a number.
     options: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     # Whether it takes `reg`, and whether it needs neither biases nor a penalty chosen for it.
-    penalised: ClassVar[bool] = True
+    regularised: ClassVar[bool] = True
     self_tuning: ClassVar[bool] = False
-    # How many arrays of (m + n) x (rank + OVERSAMPLING) numbers it holds at most.
+    # Whether `reg` has the units of X, and not those of A*(b).
+    reg_is_threshold: ClassVar[bool] = False
+    has_posterior: ClassVar[bool] = False
+    # Whether it treats rows and columns alike, so that a wide matrix may be its transpose.
+    symmetric: ClassVar[bool] = True
+    # How many arrays of n x (rank + OVERSAMPLING) numbers it holds at most.
     copies: ClassVar[float] = 6
+    # The rank for which a task's memory is planned, if the user gives none.
+    likely_rank: ClassVar[int] = _NOISY_RANK
+
+    @staticmethod
+    def summed(rank: int) -> int:
+        """The numbers that a task sums for each column."""
+        return 2 * (rank + OVERSAMPLING)
+
+    @classmethod
+    def needs_validation(cls, settings: Settings) -> bool:
+        """Whether, on noisy data, validation entries must choose where it stops."""
+        return not cls.self_tuning and settings.reg is None
 
     def __init__(self, data: Measurements, settings: Settings) -> None:
         self.data, self.settings = data, settings

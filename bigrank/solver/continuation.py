@@ -67,7 +67,7 @@ class Continuation(Solver[P]):
         if self.reg is not None:
             return max(self.reg, 1e-15 * largest) if self.reg else self.depth * largest
         if self.settings.holdout == 0 and not self.settings.exact:
-            raise InputError("with --holdout 0 nothing can choose the penalty; give --reg")
+            raise InputError("with --holdout 0 nothing can choose the regularisation; give --reg")
         return largest * (self.depth if self.data.dtype.char in "dD" else 1e-6)
 
     def refit(self, best: P, rank: int) -> P:
@@ -79,19 +79,19 @@ class Continuation(Solver[P]):
         mu = earlier.mu if self.reg is None else self.reg
         if mu is None or not X.rank:
             raise InputError(
-                f"{self.settings.method} can start only from a model with factors and a penalty; "
-                "give --reg, or use the earlier model's method"
+                f"{self.settings.method} can start only from a model with factors and a "
+                "regularisation; give --reg, or use the earlier model's method"
             )
         most = max(X.rank, self.widest()) if self.settings.exact else self.settings.rank or X.rank
         if not self.interpolating:
             return self.at(X, mu, mu, most)
         mu = max(mu, float(self.leading(X, 1, 1).s[0]) / 2)
-        return self.at(X, mu, self.floor(float(X.s[0]) * self.data.gain), most)
+        return self.at(X, mu, self.floor(float(X.s[0]) * self.data.sampling_ratio), most)
 
     def solved(self, state: P, tol: float) -> bool:
         """Whether an exact fit has met its tolerance on the relative residual."""
         tol = self.tol(max(tol, 100 * float(np.finfo(self.data.dtype).eps)))
-        return self.interpolating and state.error <= tol**2 * self.data.energy
+        return self.interpolating and state.error <= tol**2 * self.data.squared_norm
 
     def at_rest(self, X: Factored, moved: float, tol: float) -> bool:
         """Whether a step to the SVD X was within `tol` of its size, or no more than rounding."""

@@ -25,7 +25,7 @@ E = TypeVar("E", bound=EarlyState)
 class EarlyStopping(Solver[E]):
     """Held-out entries choose the number of steps."""
 
-    penalised = False
+    regularised = False
 
     def refit(self, best: E, rank: int) -> E:
         """Take the same number of steps afresh: going on from `best` would add to them."""
@@ -34,7 +34,7 @@ class EarlyStopping(Solver[E]):
 
     def finished(self, state: E, tol: float) -> bool:
         """Whether the relative residual has met its tolerance, or the chosen steps are taken."""
-        met = state.error <= self.tol(tol) ** 2 * self.data.energy
+        met = state.error <= self.tol(tol) ** 2 * self.data.squared_norm
         return met or state.steps == state.last_step
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from bigrank.linalg import Factored, Implicit
 
 # One number for each measurement, in a form that only the operator that made it reads, and that
-# a checkpoint can hold: an array, or a `Spilled` where p numbers may not fit in memory.
+# a checkpoint can hold: an array, or a `Tall` where p numbers may not fit in memory.
 Vector = Any
 
 
@@ -31,7 +31,7 @@ class Measurements(Protocol):
         """p"""
 
     @property
-    def energy(self) -> float:
+    def squared_norm(self) -> float:
         """|b|^2"""
 
     @property
@@ -39,7 +39,7 @@ class Measurements(Protocol):
         """The largest value of |A(X)|^2 / |X|^2."""
 
     @property
-    def gain(self) -> float:
+    def sampling_ratio(self) -> float:
         """The value of |A(X)|^2 / |X|^2 for a typical X."""
 
     def error(self, X: Factored, weight: float = 1.0) -> float:
@@ -51,15 +51,7 @@ class Measurements(Protocol):
     def atom_system(self, X: Factored) -> tuple[np.ndarray, np.ndarray]:
         """Z^H Z and Z^H (b - A(X)), where column k of Z is A(u_k v_k^H)."""
 
-    def solve(self, axis: int, other: np.ndarray, penalty: float) -> np.ndarray:
-        """The L (axis 0) or R (axis 1) that minimises |b - A(L R^H)|^2 + penalty |it|^2."""
-
-    def fitted(self, left: np.ndarray, penalty: float) -> tuple[Factored, float]:
-        """`left` times the R that `solve` gives it, and the `error` of that."""
-
-    def survey(
-        self, X: Factored, before: Factored, W: np.ndarray
-    ) -> tuple[float, float, np.ndarray]:
+    def fused_pass(self, X: Factored, before: Factored, W: np.ndarray) -> tuple[float, float, Any]:
         """`error(X)`, |A(X - before)|^2 and `residual(X).dot(W)`, which cost less together."""
 
     def misfit(self, X: Factored) -> Vector:

@@ -39,8 +39,8 @@ class AdmiraState(EarlyState):
 class Admira(EarlyStopping[AdmiraState]):
     """Minimise |b - A(X)| over X of rank at most r, greedily.
 
-    A step costs O(p r^2) in six or eight passes, or O(p r) in a few more with conjugate gradients,
-    and O((m + n) r) memory. There is no penalty, so on noisy data the rank climbs from 1, and
+    A step costs O(p r^2) in five or six passes, or O(p r) in a few more with conjugate gradients.
+    There is no regularisation, so on noisy data the rank climbs from 1, and
     held-out entries say where to stop. With `max_residual`, r is the least that meets that bound.
     """
 
@@ -65,11 +65,19 @@ class Admira(EarlyStopping[AdmiraState]):
                 "admira needs --rank or --max-residual with --exact; fpca and als can find the rank"
             )
 
+    @classmethod
+    def needs_validation(cls, settings: Settings) -> bool:
+        return "max_residual" not in settings.options
+
+    @staticmethod
+    def summed(rank: int) -> int:
+        return 2 * (2 * rank + OVERSAMPLING)
+
     def start(self) -> AdmiraState:
         most = self.most(identifiable_rank(self.data))
         fixed = not self._searching and (self.settings.exact or self.settings.holdout == 0)
         rank = most if fixed else 1
-        state = AdmiraState(X=self.zero(), error=self.data.energy, rank=rank, most=most)
+        state = AdmiraState(X=self.zero(), error=self.data.squared_norm, rank=rank, most=most)
         done = self._searching and self._meets_bound(state)
         return replace(state, status=Status.CONVERGED if done else None)
 
@@ -111,7 +119,7 @@ class Admira(EarlyStopping[AdmiraState]):
 
     def _meets_bound(self, state: AdmiraState) -> bool:
         """A bound of zero is met to within rounding."""
-        rounding = 100 * float(np.finfo(self.data.dtype).eps) * self.data.energy**0.5
+        rounding = 100 * float(np.finfo(self.data.dtype).eps) * self.data.squared_norm**0.5
         return state.error**0.5 <= max(self.option("max_residual") / self.data.scale, rounding)
 
     def _searched(self, old: AdmiraState, new: AdmiraState) -> AdmiraState:

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bigrank.linalg import Factored
+from bigrank.linalg.sharded import row_sum
+from bigrank.linalg.tall import inner
 from bigrank.solver.measurements import Measurements
 
 # The Gram matrix's cost grows with the square of the atoms, and that of conjugate gradients with
@@ -32,7 +34,11 @@ def least_squares(data: Measurements, atoms: Factored, how: str = "auto") -> Fac
 
 def correlations(data: Measurements, X: Factored, atoms: Factored, weight: float) -> np.ndarray:
     """The inner product of A*(weight * b - A(X)) with each atom, in one pass."""
-    return np.einsum("ik,ik->k", atoms.U.conj(), data.residual(X, weight).dot(atoms.V))
+    return row_sum(_column_products, [atoms.U, data.residual(X, weight).dot(atoms.V)])()
+
+
+def _column_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("ik,ik->k", left.conj(), right)
 
 
 def _conjugate_gradients(data: Measurements, atoms: Factored) -> np.ndarray:
@@ -41,7 +47,7 @@ def _conjugate_gradients(data: Measurements, atoms: Factored) -> np.ndarray:
     def product(s: np.ndarray) -> np.ndarray:
         return -correlations(data, replace(atoms, s=s), atoms, 0.0)
 
-    gram = (atoms.U.conj().T @ atoms.U) * (atoms.V.T @ atoms.V.conj())
+    gram = inner(atoms.U, atoms.U) * (atoms.V.T @ atoms.V.conj())
     inverse = np.linalg.pinv(gram, np.finfo(data.dtype).eps ** 0.5, hermitian=True)
     normal = LinearOperator(gram.shape, product, dtype=data.dtype)
     right = correlations(data, atoms, atoms, 1.0)

@@ -89,7 +89,7 @@ class Bregman(Fpc):
         state = replace(state, least=least, misses=misses, settled=True)
         eps = float(np.finfo(self.data.dtype).eps)
         tol = self.tol(5 * eps if gained else max(1e-11, 100 * eps))
-        if state.error <= tol**2 * self.data.energy:
+        if state.error <= tol**2 * self.data.squared_norm:
             return replace(state, status=self.ending(state, True))
         # Under a large mu, many subproblems pass before a small component comes in.
         hopeless = misses >= _PATIENCE and (self.reg is None or state.capped)

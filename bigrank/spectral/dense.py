@@ -77,4 +77,4 @@ def low_rank(solver: Solver, X: np.ndarray, cutoff: float) -> Factored:
 
 def ending(data: Measurements, error: float, tol: float) -> Status:
     """An optimum misses b where the equations contradict, or the user's rank is below its own."""
-    return Status.CONVERGED if error <= tol**2 * data.energy else Status.STALLED
+    return Status.CONVERGED if error <= tol**2 * data.squared_norm else Status.STALLED

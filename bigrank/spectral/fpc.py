@@ -18,7 +18,7 @@ _XTOL, _GTOL = 1e-10, 1e-4
 _DEPTH = 1e-10
 # A stage ends when the optimality condition holds to this share of mu, for each component.
 _STAGE_TOL = 1e-3
-# The penalty moves X by up to about this multiple of mu / gain.
+# The penalty moves X by up to about this multiple of mu / sampling ratio.
 _BIAS = 20
 
 
@@ -37,7 +37,7 @@ class Fpc(Shrinkage[FpcState]):
     tau is 1 / |A|^2, as in the paper, and each step starts where Nesterov's momentum points. The
     SVD is a subspace iteration from the last step's vectors, widened until it holds every singular
     value above tau mu, so the fixed points are those of the full SVD. A step costs O(p r) in three
-    passes, and O((m + n) r) memory. On the way, r can be far above the answer's rank.
+    passes. On the way, r can be far above the answer's rank.
     """
 
     options: ClassVar[Mapping[str, tuple[str, ...]]] = {"variant": ("xtol", "gtol", "debias")}
@@ -65,7 +65,7 @@ class Fpc(Shrinkage[FpcState]):
         """At the end of the path, without components as small as the penalty's own error."""
         X = state.X
         if self.interpolating and state.status == Status.CONVERGED:
-            X = X.truncate(int(np.count_nonzero(X.s > _BIAS * state.mu / self.data.gain)))
+            X = X.truncate(int(np.count_nonzero(X.s > _BIAS * state.mu / self.data.sampling_ratio)))
         return Solution(X, mu=state.mu)
 
     def predicted(self, state: FpcState) -> FpcState:
@@ -101,7 +101,7 @@ class Fpc(Shrinkage[FpcState]):
 
     def ending(self, state: FpcState, optimal: bool) -> Status:
         """A limit on the rank is a failure if the user did not ask for it, or b is not matched."""
-        unmatched = self.interpolating and state.error > 1e-8 * self.data.energy
+        unmatched = self.interpolating and state.error > 1e-8 * self.data.squared_norm
         cramped = state.capped and self.settings.exact and (self.settings.rank is None or unmatched)
         return Status.CONVERGED if optimal and not cramped else Status.STALLED
 

@@ -18,7 +18,7 @@ class Pursuit(EarlyStopping[EarlyState]):
 
     The plain form fits the new atom's coefficient, and the orthogonal form refits all k. Once the
     atoms outnumber the rank, X is cut back to its best approximation of that rank, and goes on.
-    A step costs O(p k) in nine passes, or O(p k^2) if orthogonal, and O((m + n) k) memory.
+    A step costs O(p k) in seven passes, or O(p k^2) in six if orthogonal.
     """
 
     options = {"variant": ("orthogonal", "plain")}  # noqa: RUF012
@@ -27,7 +27,7 @@ class Pursuit(EarlyStopping[EarlyState]):
 
     def start(self) -> EarlyState:
         most = self.widest()
-        return EarlyState(X=self.zero(), error=self.data.energy, most=most)
+        return EarlyState(X=self.zero(), error=self.data.squared_norm, most=most)
 
     def step(self, state: EarlyState) -> EarlyState:
         atom = self.leading(state.X, 1, _POWER_STEPS, state.steps)
@@ -50,5 +50,5 @@ class Pursuit(EarlyStopping[EarlyState]):
 
     def _fitted(self, X: Factored, atom: Factored) -> Factored:
         """The multiple of `atom` that best explains b - A(X)."""
-        energy = self.data.error(Factored.product(atom.U, atom.V), 0.0)
-        return replace(atom, s=correlations(self.data, X, atom, 1.0) / (energy or 1.0))
+        squared_norm = self.data.error(Factored.product(atom.U, atom.V), 0.0)
+        return replace(atom, s=correlations(self.data, X, atom, 1.0) / (squared_norm or 1.0))

@@ -67,7 +67,7 @@ class Sdp(Continuation[PathState]):
         dense = self._optimum(mu, tol)
         # An interior point has full rank: what is zero at the optimum is at the solver's accuracy.
         noise = max(1e3 * tol, 10 * float(np.finfo(self.data.dtype).eps))
-        size = max(float(np.linalg.norm(dense, 2)), self.data.energy**0.5 if mu else 0.0)
+        size = max(float(np.linalg.norm(dense, 2)), self.data.squared_norm**0.5 if mu else 0.0)
         X = low_rank(self, dense, min(noise, 1e-2) * size).truncate(state.most)
         state = replace(self.at(X, mu, state.floor, state.most), settled=True)
         if mu > state.floor:

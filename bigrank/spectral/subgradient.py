@@ -50,7 +50,7 @@ class Subgradient(Solver[SubgradientState]):
 
     data: Explicit
     options: ClassVar = {"variant": ("svd", "halley")}
-    penalised = False
+    regularised = False
     max_iter = 2000
 
     @classmethod
@@ -68,7 +68,7 @@ class Subgradient(Solver[SubgradientState]):
         point = self.affine.project(np.zeros(self.data.shape))
         size = float(np.linalg.norm(point, 2)) / 4
         return SubgradientState(
-            X=self.zero(), error=self.data.energy, point=point, anchor=point, size=size
+            X=self.zero(), error=self.data.squared_norm, point=point, anchor=point, size=size
         )
 
     def step(self, state: SubgradientState) -> SubgradientState:

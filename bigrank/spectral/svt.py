@@ -13,7 +13,7 @@ from bigrank.solver.base import OVERSAMPLING, Settings
 from bigrank.solver.early import EarlyState, EarlyStopping, require_stop
 from bigrank.solver.measurements import Measurements, Vector
 
-# The papers' tau, as a multiple of X's largest singular value, and their delta, of 1 / gain.
+# The papers' tau, as a multiple of X's largest singular value, and their delta, of mn / p.
 _TAU = 5.0
 _DELTA = 1.2
 # X is worth scoring whenever the squared error has fallen by this share.
@@ -38,11 +38,12 @@ class Svt(EarlyStopping[SvtState]):
 
     X = shrink(A*(y), tau), and y <- y + delta (b - A(X)). `reg` is tau. The papers' delta can
     diverge, so a step that raises the residual is taken again, shorter. The SVD is one subspace
-    iteration from the last step's vectors. A step costs O(p r) in five passes, O((m + n) r)
-    memory, and O(p) disk.
+    iteration from the last step's vectors. A step costs O(p r) in three passes, and holds a
+    number for each entry.
     """
 
-    penalised = True
+    regularised = True
+    reg_is_threshold = True
     max_iter = 5000
     copies = 8
 
@@ -55,12 +56,12 @@ class Svt(EarlyStopping[SvtState]):
     def start(self) -> SvtState:
         most = self.widest()
         top = self.leading(self.zero(), OVERSAMPLING, 2)
-        largest, delta = float(top.s[0]), _DELTA / self.data.gain
-        tau = self.reg or _TAU * largest / self.data.gain
+        largest, delta = float(top.s[0]), _DELTA / self.data.sampling_ratio
+        tau = self.reg or _TAU * largest / self.data.sampling_ratio
         # Skip the steps in which X would stay zero.
         b = self.data.misfit(self.zero())
         y = self.data.mixed(0.0, b, tau / largest if largest else 0.0).misfit(self.zero())
-        error = self.data.energy
+        error = self.data.squared_norm
         return SvtState(
             X=self.zero(), error=error, most=most, y=y, basis=top.V, tau=tau, delta=delta,
             mark=(error, 0), status=None if largest else Status.STALLED,
@@ -77,7 +78,7 @@ class Svt(EarlyStopping[SvtState]):
             if error <= (1 + _PROGRESS) * state.error or delta <= safe:
                 break
             delta = max(safe, delta / 2)
-        delta = min(1.05 * delta, _DELTA / self.data.gain)
+        delta = min(1.05 * delta, _DELTA / self.data.sampling_ratio)
         new = replace(state, X=X, error=error, y=y, basis=Y.V, delta=delta, steps=state.steps + 1)
         return self._tested(new, capped=bool((Y.s[state.most :] > state.tau).any()))
 

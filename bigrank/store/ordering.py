@@ -14,15 +14,15 @@ DUPLICATES = ("last", "mean", "sum", "error")
 _SMALL = 150_000
 
 
-class Entries(NamedTuple):
+class Triples(NamedTuple):
     """Entries as (line, position in the line, value). A line is a row or a column."""
 
     lines: np.ndarray
     indices: np.ndarray
     values: np.ndarray
 
-    def take(self, which: slice | np.ndarray) -> "Entries":
-        return Entries(*(part[which] for part in self))
+    def take(self, which: slice | np.ndarray) -> "Triples":
+        return Triples(*(part[which] for part in self))
 
 
 class Repeated(Exception):
@@ -58,6 +58,11 @@ def position_type(size: int) -> np.dtype:
     return np.dtype(np.int32 if size < 2**31 else np.int64)
 
 
+def index_type(size: int) -> np.dtype:
+    """The type in which positions below `size` are stored."""
+    return np.dtype(np.uint16) if size <= 2**16 else position_type(size)
+
+
 def narrow(values: np.ndarray) -> np.ndarray:
     """The values in single precision if that loses nothing, and otherwise in double."""
     single, double = ("c8", "c16") if values.dtype.kind == "c" else ("f4", "f8")
@@ -72,17 +77,17 @@ def narrow(values: np.ndarray) -> np.ndarray:
         return values.astype(double, copy=False)
 
 
-def join(pieces: Sequence[Entries]) -> Entries:
+def join(pieces: Sequence[Triples]) -> Triples:
     if len(pieces) == 1:
         return pieces[0]
-    return Entries(*(np.concatenate(parts) for parts in zip(*pieces, strict=True)))
+    return Triples(*(np.concatenate(parts) for parts in zip(*pieces, strict=True)))
 
 
 def ascends(keys: np.ndarray) -> bool:
     return all(bool((part[1:] >= part[:-1]).all()) for part in (keys[:1024], keys))
 
 
-def compress(entries: Entries) -> Block:
+def compress(entries: Triples) -> Block:
     """Group at least one entry by line. Within a line they keep their order, and their repeats."""
     lines, indices, values = entries
     first, last = int(lines.min()), int(lines.max())
@@ -103,7 +108,7 @@ def _radix_order(keys: np.ndarray, largest: int) -> np.ndarray:
     return order
 
 
-def _counting_sort(entries: Entries, first: int, last: int) -> Block:
+def _counting_sort(entries: Triples, first: int, last: int) -> Block:
     from scipy.sparse import coo_array
 
     lines, indices, values = entries
@@ -117,27 +122,27 @@ def _counting_sort(entries: Entries, first: int, last: int) -> Block:
     return Block(first, grouped.indptr, grouped.indices, grouped.data)
 
 
-def expand(block: Block) -> Entries:
+def expand(block: Block) -> Triples:
     stop = block.first + len(block.offsets) - 1
     lines = np.arange(block.first, stop, dtype=position_type(stop))
-    return Entries(lines.repeat(np.diff(block.offsets)), block.indices, block.values)
+    return Triples(lines.repeat(np.diff(block.offsets)), block.indices, block.values)
 
 
 def transpose(block: Block) -> Block:
     """The same entries in the other order. Indices then ascend within each line."""
     lines, indices, values = expand(block)
-    return compress(Entries(indices, lines, values))
+    return compress(Triples(indices, lines, values))
 
 
-def both_orders(by_row: Block, policy: str) -> tuple[Block, Block]:
-    """Sort entries that are grouped by row both ways, and merge repeats."""
-    by_col = transpose(by_row)
+def in_orders(by_row: Block, policy: str, both: bool) -> tuple[Block, Block | None]:
+    """Sort entries that are grouped by row, and merge repeats. With `both`, by column too."""
     if not _neighbours(by_row, np.less_equal).any():
-        return by_row, by_col
+        return by_row, transpose(by_row) if both else None
+    by_col = transpose(by_row)
     repeats = _neighbours(by_col, np.equal)
     if repeats.any():
         by_col = _merge(by_col, repeats, policy)
-    return transpose(by_col), by_col
+    return transpose(by_col), by_col if both else None
 
 
 def _neighbours(block: Block, compare: np.ufunc) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""An open store: what it holds, and its blocks in either order."""
+"""An open store: what it holds, and its shards."""
 
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -9,9 +9,9 @@ from bigrank.errors import InputError
 from bigrank.io.group import Group
 from bigrank.io.places import PathLike
 from bigrank.store.ids import Ids
+from bigrank.store.shards import COLS, ROWS, Shards, default_size, is_small
 
-ROWS, COLS = 0, 1
-VERSION = 1
+VERSION = 2
 # The names of each axis's subgroup and of its ids.
 ORDERS = ("by_row", "by_col")
 ID_NAMES = ("row_ids", "col_ids")
@@ -32,7 +32,7 @@ class Block(NamedTuple):
 
 
 class Store:
-    """The observed entries of a matrix, on disk or at a URL, in row and in column order.
+    """The observed entries of a matrix, on disk or at a URL, in shards of whole lines.
 
     `min`, `max`, `mean` and `std` describe the values; for complex ones, `min` and `max` are
     magnitudes. `repeated` counts the input entries that repeated an earlier (row, column).
@@ -44,18 +44,19 @@ class Store:
         self.path: str = self._group.path
         self.shape: tuple[int, int] = (attrs["shape"][ROWS], attrs["shape"][COLS])
         self.entries: int = attrs["entries"]
-        self.dtype = self._group.arrays[f"{ORDERS[ROWS]}/values"].dtype
+        self.version = 2 if "shards" in attrs else 1
+        self.dtype = np.dtype(attrs.get("dtype") or self._group.arrays["by_row/values"].dtype)
         self.is_complex = self.dtype.kind == "c"
         self.min: float = attrs["min"]
         self.max: float = attrs["max"]
         self.mean: Any = complex(*attrs["mean"]) if self.is_complex else attrs["mean"]
         self.std: float = attrs["std"]
-        self.block_size: int = attrs["block_size"]
-        self.blocks = -(-self.entries // self.block_size)
+        self.shard_size: int = attrs.get("shard_size") or _version_1_size(attrs)
         self.fingerprint: str = attrs["fingerprint"]
         self.source: dict[str, Any] = attrs["source"]
         self.repeated: int = attrs["repeated"]
-        self._offsets: dict[int, np.ndarray] = {}
+        # What a version 1 store of these entries has, once `fingerprint.matches` has needed it.
+        self.earlier_fingerprint: str | None = None
 
     def __repr__(self) -> str:
         rows, cols = self.shape
@@ -84,41 +85,81 @@ class Store:
     def _ids(self, axis: int) -> Ids:
         return Ids.from_arrays(self._group.read(ID_NAMES[axis]), ID_NAMES[axis], self.shape[axis])
 
-    def offsets(self, axis: int) -> np.ndarray:
-        """Where each line's entries start in this order, and then their number. Read-only."""
-        if axis not in self._offsets:
-            offsets = self._group.arrays[f"{ORDERS[axis]}/offsets"].read()
-            offsets.flags.writeable = False
-            self._offsets[axis] = offsets
-        return self._offsets[axis]
+    @property
+    def long_axis(self) -> int:
+        """The axis whose factors a fit leaves with the shards. A small store has no need to."""
+        wide = self.shape[COLS] > self.shape[ROWS]
+        return COLS if wide and not is_small(self.shape, self.entries, self.shard_size) else ROWS
 
-    def span(self, axis: int, number: int) -> tuple[int, int]:
-        """A block's first line, and the one after its last. Blocks tile all lines."""
-        if not 0 <= number < self.blocks:
-            raise IndexError(f"block {number} of a store with {self.blocks} blocks")
-        offsets = self.offsets(axis)
-        start, end = number * self.block_size, (number + 1) * self.block_size
-        first = int(offsets.searchsorted(start, "right")) - 1 if number else 0
-        if end >= self.entries:
-            return first, self.shape[axis]
-        following = int(offsets.searchsorted(end, "right")) - 1
-        return first, following + int(offsets[following] < end)
+    @cached_property
+    def shards(self) -> dict[int, Shards]:
+        """For the rows, and for the columns if the store has that order too."""
+        if self.version == 1:
+            offsets = (self._group.arrays[f"{order}/offsets"] for order in ORDERS)
+            return {n: Shards.of(array.read(), self.shard_size) for n, array in enumerate(offsets)}
+        return {
+            ORDERS.index(order): Shards(np.array(edges["lines"]), np.array(edges["entries"]))
+            for order, edges in self._group.attrs["shards"].items()
+        }
 
-    def block(self, axis: int, number: int, spare: int = 0) -> Block:
-        """Read and check one block. Its first and last lines may continue in its neighbours.
+    def shard(self, axis: int, number: int, spare: int = 0) -> Block:
+        """Read and check one shard. Its arrays are the caller's; `spare` zeros end `indices`."""
+        offsets, indices = self.pattern(axis, number, spare)
+        values = self._read(axis, number, "values").astype(self.dtype, copy=False)
+        if len(values) != offsets[-1]:
+            raise self._inconsistent(number)
+        return Block(int(self.shards[axis].lines[number]), offsets, indices, values)
 
-        The arrays are the caller's to change, and `spare` zeros follow the indices.
-        """
-        first, stop = self.span(axis, number)
-        indices = self._group.arrays[f"{ORDERS[axis]}/indices"].chunk(number, spare)
-        values = self._group.arrays[f"{ORDERS[axis]}/values"].chunk(number)
-        offsets = self.offsets(axis)[first : stop + 1] - number * self.block_size
-        offsets[0], offsets[-1] = 0, len(values)
-        return Block(first, offsets, indices, values)
+    def pattern(self, axis: int, number: int, spare: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """A shard's offsets and indices. The kernels check no bounds, so this does."""
+        offsets, indices = self.offsets(axis, number), self._read(axis, number, "indices", spare)
+        inside = indices.min(initial=0) >= 0 and indices.max(initial=0) < self.shape[1 - axis]
+        if not inside or len(indices) - spare != offsets[-1]:
+            raise self._inconsistent(number)
+        return offsets, indices
+
+    def offsets(self, axis: int, number: int) -> np.ndarray:
+        """Where each of a shard's lines starts among its entries, and then their number."""
+        first, stop = self.shards[axis].lines[number : number + 2].tolist()
+        if self.version == 1:
+            offsets = self._group.arrays[f"{ORDERS[axis]}/offsets"].slice(first, stop + 1)
+            offsets = offsets - offsets[0]
+        else:
+            offsets = self._read(axis, number, "offsets")
+        if len(offsets) != stop - first + 1 or offsets[0] or (offsets[1:] < offsets[:-1]).any():
+            raise self._inconsistent(number)
+        return offsets
+
+    def counts(self, axis: int) -> np.ndarray:
+        """How many entries each line has."""
+        if axis in self.shards:
+            numbers = range(len(self.shards[axis]))
+            return np.concatenate([np.diff(self.offsets(axis, number)) for number in numbers])
+        counts = np.zeros(self.shape[axis], np.int64)
+        for number in range(len(self.shards[ROWS])):
+            counts += np.bincount(self.pattern(ROWS, number)[1], minlength=len(counts))
+        return counts
+
+    def _read(self, axis: int, number: int, name: str, spare: int = 0) -> np.ndarray:
+        if self.version == 1:
+            start, stop = self.shards[axis].entries[number : number + 2].tolist()
+            found = self._group.arrays[f"{ORDERS[axis]}/{name}"].slice(start, stop)
+        else:
+            array = self._group.arrays[f"{ORDERS[axis]}/{number}/{name}"]
+            if array.shape[0] == array.record["chunk"]:
+                return array.chunk(0, spare)
+            found = array.read()
+        return np.concatenate([found, np.zeros(spare, found.dtype)])
+
+    def _inconsistent(self, number: int) -> InputError:
+        return InputError(f"{self.path} is damaged: shard {number} points outside it")
 
     def info(self) -> dict[str, Any]:
         """The store's facts, as plain JSON values. A complex mean is [real, imaginary]."""
         rows, cols = self.shape
+        # Version 1 cut its chunks apart from the lines. Since then a block is a shard.
+        size = self._group.attrs.get("block_size", self.shard_size)
+        blocks = -(-self.entries // size) if self.version == 1 else len(self.shards[self.long_axis])
         return {
             "rows": rows,
             "cols": cols,
@@ -129,10 +170,16 @@ class Store:
             "mean": self._group.attrs["mean"],
             "std": self.std,
             "dtype": self.dtype.name,
-            "blocks": self.blocks,
-            "block_size": self.block_size,
+            "blocks": blocks,
+            "block_size": size,
             "repeated": self.repeated,
         }
+
+
+def _version_1_size(attrs: dict[str, Any]) -> int:
+    """Version 1 has no shards, so they are cut as it is read: no finer than its blocks."""
+    block = attrs["block_size"]
+    return default_size(attrs["entries"]) if block == default_size(0) else block
 
 
 @lru_cache(maxsize=4)

@@ -9,17 +9,17 @@ import numpy as np
 from bigrank.budget import spare
 from bigrank.io.scratch import require_scratch
 from bigrank.store.ordering import (
-    Entries,
     Repeated,
     Tally,
-    both_orders,
+    Triples,
     compress,
     expand,
+    in_orders,
     join,
     position_type,
 )
 from bigrank.store.reader import COLS, ROWS, Block
-from bigrank.store.spill import THREADS, Run, Spill, cut_lines, in_order
+from bigrank.store.spill import THREADS, Spill, SpilledRun, cut_lines, in_order
 
 # Sorting holds up to this many copies of its entries at once.
 _COPIES = 5
@@ -38,7 +38,7 @@ class Sorter:
         self._policy = policy
         # The other half is for whatever produces the entries, and for arrays of one item a line.
         self._allowance = min(max(spare(budget) // 2, LEAST_BYTES), _MOST_BYTES)
-        self._held: list[Entries] = []
+        self._held: list[Triples] = []
         self._held_count = 0
         self._entry_bytes = 12
         self._spills: list[Spill] = []
@@ -54,7 +54,7 @@ class Sorter:
         if entries * entry_bytes * _COPIES > self._allowance:
             require_scratch(2 * entries * entry_bytes)
 
-    def add(self, entries: Entries) -> None:
+    def add(self, entries: Triples) -> None:
         """Keep entries, at most `bucket_size` of them. Their arrays now belong to the sorter."""
         self._entry_bytes = max(self._entry_bytes, sum(part.itemsize for part in entries))
         self._held.append(entries)
@@ -62,22 +62,26 @@ class Sorter:
         if self._held_count > self.bucket_size * (1 if self._spills else THREADS + 1):
             self._spill(keep=1)
 
-    def sort(self, shape: tuple[int, int], positions: Positions, sink: Sink) -> None:
-        """Call `sink(axis, block)` with consecutive pieces of row order, and then column order."""
+    def sort(
+        self, shape: tuple[int, int], positions: Positions, sink: Sink, axes: list[int]
+    ) -> None:
+        """Call `sink(axis, block)` with consecutive pieces of row order, then of column order."""
         if self._spills:
             self._spill(keep=0)
-            self._sort_on_disk(shape, positions, sink)
+            self._sort_on_disk(shape, positions, sink, COLS in axes)
             return
         by_row = compress(_placed(self._release(len(self._held)), positions))
-        for axis, block in enumerate(both_orders(by_row, self._policy)):
-            sink(axis, block)
+        by_row, by_col = in_orders(by_row, self._policy, COLS in axes)
+        sink(ROWS, by_row)
+        if by_col is not None:
+            sink(COLS, by_col)
 
     def close(self) -> None:
         self._held.clear()
         for spill in self._spills:
             spill.file.close()
 
-    def _release(self, pieces: int) -> Entries:
+    def _release(self, pieces: int) -> Triples:
         entries = join(self._held[:pieces])
         del self._held[:pieces]
         self._held_count -= len(entries.values)
@@ -95,23 +99,27 @@ class Sorter:
             for axis in (ROWS, COLS):
                 self._counts[axis] = _count(self._counts[axis], entries[axis])
 
-    def _sort_on_disk(self, shape: tuple[int, int], positions: Positions, sink: Sink) -> None:
+    def _sort_on_disk(
+        self, shape: tuple[int, int], positions: Positions, sink: Sink, both: bool
+    ) -> None:
         rows = self._spills[ROWS]
-        require_scratch(rows.file.size)
+        require_scratch(rows.file.size * both)
         row_edges, col_edges = (self._edges(axis, shape, positions) for axis in (ROWS, COLS))
         _regroup(rows, row_edges, positions)
         cols = Spill()
         self._spills.append(cols)
 
-        def sort_rows(load: Callable[[], Entries]) -> tuple[Block, Run]:
-            by_row, by_col = both_orders(compress(load()), self._policy)
+        def sort_rows(load: Callable[[], Triples]) -> tuple[Block, SpilledRun | None]:
+            by_row, by_col = in_orders(compress(load()), self._policy, both)
+            if by_col is None:
+                return by_row, None
             within = np.clip(col_edges - by_col.first, 0, len(by_col.offsets) - 1)
             return by_row, cols.write(expand(by_col), by_col.offsets[within])
 
         with closing(in_order(sort_rows, self._row_buckets(len(row_edges) - 1, shape))) as done:
             for by_row, run in done:
                 sink(ROWS, by_row)
-                cols.runs.append(run)
+                cols.runs += [run] if run else []
         rows.file.close()
         # The runs ascend by row, so grouping by column is all that is left to do.
         loads = self._col_buckets(len(col_edges) - 1)
@@ -128,7 +136,7 @@ class Sorter:
         np.add.at(counts, moves[: len(by_code)], by_code[: len(moves)])
         return cut_lines(counts, self.bucket_size)
 
-    def _row_buckets(self, buckets: int, shape: tuple[int, int]) -> Iterator[Callable[[], Entries]]:
+    def _row_buckets(self, buckets: int, shape: tuple[int, int]) -> Iterator[Callable[[], Triples]]:
         spill = self._spills[ROWS]
         for bucket in range(buckets):
             if spill.size(bucket) > self.bucket_size:
@@ -136,7 +144,7 @@ class Sorter:
             elif runs := spill.holders(bucket):
                 yield partial(spill.gather, bucket, runs)
 
-    def _long_row(self, bucket: int, width: int) -> Iterator[Callable[[], Entries]]:
+    def _long_row(self, bucket: int, width: int) -> Iterator[Callable[[], Triples]]:
         """One row that overfills a bucket, merged in a slot for each column and cut in pieces."""
         spill = self._spills[ROWS]
         runs = spill.holders(bucket)
@@ -151,9 +159,9 @@ class Sorter:
             cols = np.flatnonzero(tally.counts[first : first + self.bucket_size]) + first
             if len(cols):
                 cols = cols.astype(position_type(width))
-                yield partial(Entries, row.repeat(len(cols)), cols, tally.values(cols))
+                yield partial(Triples, row.repeat(len(cols)), cols, tally.values(cols))
 
-    def _col_buckets(self, buckets: int) -> Iterator[Callable[[], Entries]]:
+    def _col_buckets(self, buckets: int) -> Iterator[Callable[[], Triples]]:
         spill = self._spills[COLS]
         for bucket in range(buckets):
             runs = spill.holders(bucket)
@@ -171,13 +179,13 @@ def _regroup(spill: Spill, edges: np.ndarray, positions: Positions) -> None:
         pass
 
 
-def _placed(entries: Entries, positions: Positions) -> Entries:
+def _placed(entries: Triples, positions: Positions) -> Triples:
     """Replace codes with final positions."""
     rows, cols = (
         codes if moves is None else moves.take(codes)
         for codes, moves in zip(entries[:2], positions, strict=True)
     )
-    return Entries(rows, cols, entries.values)
+    return Triples(rows, cols, entries.values)
 
 
 def _count(counts: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bigrank.io.scratch import ScratchFile
-from bigrank.store.ordering import Entries, ascends
+from bigrank.store.ordering import Triples, ascends
 
 THREADS = 2
 Result = TypeVar("Result")
 
 
 @dataclass
-class Run:
+class SpilledRun:
     """Entries in a scratch file. Once grouped, bucket b is those from cuts[b] to cuts[b + 1]."""
 
     starts: list[int]
@@ -30,16 +30,20 @@ class Spill:
 
     def __init__(self) -> None:
         self.file = ScratchFile()
-        self.runs: list[Run] = []
+        self.runs: list[SpilledRun] = []
 
-    def write(self, entries: Entries, cuts: np.ndarray | None = None) -> Run:
+    def write(self, entries: Triples, cuts: np.ndarray | None = None) -> SpilledRun:
         """Store a run, which the caller adds to `runs` in its turn."""
         starts = [self.file.write(part) for part in entries]
         cuts = np.array([0, len(entries.values)]) if cuts is None else cuts
-        return Run(starts, [part.dtype for part in entries], cuts)
+        return SpilledRun(starts, [part.dtype for part in entries], cuts)
 
     def regroup(
-        self, run: Run, edges: np.ndarray, buckets: np.ndarray, convert: Callable[..., Entries]
+        self,
+        run: SpilledRun,
+        edges: np.ndarray,
+        buckets: np.ndarray,
+        convert: Callable[..., Triples],
     ) -> None:
         """Convert a run and group it by bucket, in place. `buckets` gives each line's."""
         stored = self.gather(0, [run])
@@ -60,15 +64,15 @@ class Spill:
     def size(self, bucket: int) -> int:
         return sum(int(run.cuts[bucket + 1] - run.cuts[bucket]) for run in self.runs)
 
-    def holders(self, bucket: int) -> list[Run]:
+    def holders(self, bucket: int) -> list[SpilledRun]:
         """The runs that have entries in a bucket."""
         return [run for run in self.runs if run.cuts[bucket + 1] > run.cuts[bucket]]
 
-    def gather(self, bucket: int, runs: list[Run]) -> Entries:
+    def gather(self, bucket: int, runs: list[SpilledRun]) -> Triples:
         """A bucket's entries in these runs, in order of arrival."""
-        return Entries(*(self._gather_part(bucket, runs, part) for part in range(3)))
+        return Triples(*(self._gather_part(bucket, runs, part) for part in range(3)))
 
-    def _gather_part(self, bucket: int, runs: list[Run], part: int) -> np.ndarray:
+    def _gather_part(self, bucket: int, runs: list[SpilledRun], part: int) -> np.ndarray:
         ends = np.cumsum([0, *(run.cuts[bucket + 1] - run.cuts[bucket] for run in runs)])
         whole = np.empty(ends[-1], np.result_type(*{run.dtypes[part] for run in runs}))
         for run, (start, stop) in zip(runs, pairwise(ends), strict=True):

@@ -1,23 +1,25 @@
-"""The range, mean and spread of a store's values, gathered as its chunks are written."""
+"""The range, mean and spread of a store's values, gathered as its shards are written."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from bigrank.io.arrays import ArrayWriter
-from bigrank.io.places import Place
+_PIECE = 2**19
 
 
-class SummarisingWriter(ArrayWriter):
-    """Summarises chunk by chunk, so the result does not depend on how the values arrived."""
+class Summary:
+    """Works shard by shard, so the result does not depend on how the values arrived."""
 
-    def __init__(self, folder: Place, dtype: np.dtype, chunk: int) -> None:
-        super().__init__(folder, dtype, chunk)
+    def __init__(self) -> None:
         self._parts: list[tuple[int, float, float, complex, float]] = []
 
+    def add(self, values: np.ndarray) -> None:
+        for start in range(0, len(values), _PIECE):
+            self._observe(values[start : start + _PIECE])
+
     def _observe(self, chunk: np.ndarray) -> None:
-        wide = chunk.astype(np.result_type(self.dtype, np.float64))
+        wide = chunk.astype(np.result_type(chunk, np.float64))
         sizes = np.abs(wide) if wide.dtype.kind == "c" else wide
         low, high = float(sizes.min()), float(sizes.max())
         unit, origin = _unit(low, high), wide[0]
@@ -29,7 +31,7 @@ class SummarisingWriter(ArrayWriter):
         spread = math.sqrt(np.square(parts, out=parts).sum() / len(wide))
         self._parts.append((len(wide), low, high, (origin / unit + shift) * unit, spread * unit))
 
-    def summary(self) -> dict[str, Any]:
+    def result(self) -> dict[str, Any]:
         counts, lows, highs, means, spreads = map(np.array, zip(*self._parts, strict=True))
         low, high = float(lows.min()), float(highs.max())
         unit, weights = _unit(low, high), counts / counts.sum()

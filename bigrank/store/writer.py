@@ -8,20 +8,16 @@ from typing import Any, Self
 import numpy as np
 
 from bigrank.budget import format_bytes, memory_budget
-from bigrank.errors import InputError, warn
-from bigrank.io.arrays import ArrayWriter, Record, write_array
-from bigrank.io.group import digest, seal
+from bigrank.errors import InputError, warn, whole
 from bigrank.io.output import Output
-from bigrank.io.places import PathLike, Place, place
+from bigrank.io.places import PathLike, place
 from bigrank.store.ids import Ids
-from bigrank.store.ordering import DUPLICATES, Entries, Repeated, narrow, position_type
-from bigrank.store.reader import COLS, ID_NAMES, ORDERS, ROWS, VERSION, Block, Store
+from bigrank.store.layout import Layout
+from bigrank.store.ordering import DUPLICATES, Repeated, Triples, narrow, position_type
+from bigrank.store.reader import COLS, ROWS, Store
+from bigrank.store.shards import default_size, needs_columns
 from bigrank.store.sorter import LEAST_BYTES, Sorter
-from bigrank.store.summary import SummarisingWriter
 
-BLOCK_SIZE = 2**19
-# A chunk of double-precision complex values must stay below Blosc's limit of 2 GB.
-_LARGEST_BLOCK = 2**26
 # Counts, offsets and their temporaries, for each row and each column.
 LINE_BYTES = 24
 
@@ -38,16 +34,13 @@ class StoreWriter:
         path: PathLike,
         memory: str | int | None = None,
         duplicates: str = "last",
-        block_size: int | None = None,
+        shard_size: int | None = None,
         force: bool = False,
     ) -> None:
         if duplicates not in DUPLICATES:
             choices = ", ".join(DUPLICATES)
             raise InputError(f"duplicates must be one of {choices}, not {duplicates!r}")
-        block_size = BLOCK_SIZE if block_size is None else block_size
-        if not isinstance(block_size, int | np.integer) or not 1 <= block_size <= _LARGEST_BLOCK:
-            raise InputError(f"the block size must be from 1 to {_LARGEST_BLOCK:,} entries")
-        self._block_size = int(block_size)
+        self._shard_size = None if shard_size is None else whole("shard_size", shard_size, 1)
         self._budget = memory_budget(memory)
         self._output = Output(path, force, "store")
         self._sorter = Sorter(self._budget, duplicates)
@@ -83,9 +76,9 @@ class StoreWriter:
             raise InputError("rows, columns and values must be vectors of the same length")
         step = min(self._sorter.bucket_size // 2, 2**20)
         for start in range(0, len(values), step):
-            piece = Entries(rows, cols, values).take(slice(start, start + step))
+            piece = Triples(rows, cols, values).take(slice(start, start + step))
             codes = [self._own_codes(axis, piece[axis]) for axis in (ROWS, COLS)]
-            self._sorter.add(Entries(codes[ROWS], codes[COLS], self._own_values(piece.values)))
+            self._sorter.add(Triples(codes[ROWS], codes[COLS], self._own_values(piece.values)))
         self._appended += len(values)
 
     def finish(
@@ -108,9 +101,11 @@ class StoreWriter:
                 _checked_positions(row_positions, self._codes[ROWS], shape[ROWS]),
                 _checked_positions(col_positions, self._codes[COLS], shape[COLS]),
             )
-            layout = _Layout(place(self._output.staging), shape, self._dtype, self._block_size)
+            size = self._shard_size or default_size(self._appended)
+            axes = [ROWS, COLS] if needs_columns(shape, self._appended, size) else [ROWS]
+            layout = Layout(place(self._output.staging), shape, self._dtype, size, axes)
             try:
-                self._sorter.sort(shape, positions, layout.add)
+                self._sorter.sort(shape, positions, layout.add, axes)
             except Repeated as repeated:
                 raise _repeated(row_ids, col_ids, *repeated.args) from None
             layout.close((row_ids, col_ids), self._appended, source or {})
@@ -141,55 +136,6 @@ class StoreWriter:
         return owned.copy() if owned is values else owned
 
 
-class _Layout:
-    """The arrays of a store that is being written."""
-
-    def __init__(
-        self, folder: Place, shape: tuple[int, int], dtype: np.dtype, block_size: int
-    ) -> None:
-        self._folder, self._shape, self._block_size = folder, shape, block_size
-        by_row, by_col = (folder / order for order in ORDERS)
-        self._offsets = [np.zeros(lines + 1, np.int64) for lines in shape]
-        self._indices = [
-            ArrayWriter(by_row / "indices", _index_type(shape[COLS]), block_size),
-            ArrayWriter(by_col / "indices", _index_type(shape[ROWS]), block_size),
-        ]
-        self._summary = SummarisingWriter(by_row / "values", dtype, block_size)
-        self._values = [self._summary, ArrayWriter(by_col / "values", dtype, block_size)]
-
-    def add(self, axis: int, block: Block) -> None:
-        """Append the next entries of one order. A line may continue in the next block."""
-        # Only merging repeats settles which precision the values need.
-        if not np.can_cast(block.values.dtype, self._summary.dtype):
-            dtype = np.result_type(self._summary.dtype, narrow(block.values))
-            for writer in self._values if dtype != self._summary.dtype else ():
-                writer.widen(dtype)
-        counts = self._offsets[axis][block.first + 1 : block.first + len(block.offsets)]
-        counts += np.diff(block.offsets)
-        self._indices[axis].append(block.indices)
-        self._values[axis].append(block.values)
-
-    def close(self, ids: tuple[Ids, Ids], appended: int, source: Mapping[str, Any]) -> None:
-        records: dict[str, Record] = {}
-        for axis, order in enumerate(ORDERS):
-            offsets = np.cumsum(self._offsets[axis], out=self._offsets[axis])
-            arrays = {f"{order}/offsets": offsets, **ids[axis].to_arrays(ID_NAMES[axis])}
-            records |= {name: write_array(self._folder / name, arrays[name]) for name in arrays}
-            records[f"{order}/indices"] = self._indices[axis].close()
-            records[f"{order}/values"] = self._values[axis].close()
-        entries = int(offsets[-1])
-        attrs = {
-            "shape": self._shape,
-            "entries": entries,
-            **self._summary.summary(),
-            "block_size": self._block_size,
-            "repeated": appended - entries,
-            "fingerprint": digest(records)[:32],
-            "source": dict(source),
-        }
-        seal(self._folder, "store", VERSION, attrs, records)
-
-
 def require_line_memory(shape: tuple[int, int], budget: int, more: int = 0) -> None:
     """Refuse a shape whose arrays of one item a line, and `more` bytes, exceed the budget."""
     needed = LINE_BYTES * sum(shape) + more
@@ -198,10 +144,6 @@ def require_line_memory(shape: tuple[int, int], budget: int, more: int = 0) -> N
             f"a matrix of {shape[ROWS]:,} x {shape[COLS]:,} needs at least {format_bytes(needed)} "
             f"of memory, and the budget is {format_bytes(budget)}; raise --memory"
         )
-
-
-def _index_type(size: int) -> np.dtype:
-    return np.dtype(np.uint16) if size <= 2**16 else position_type(size)
 
 
 def _checked_positions(positions: np.ndarray | None, codes: int, lines: int) -> np.ndarray | None:

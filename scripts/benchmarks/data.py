@@ -61,11 +61,10 @@ def synthetic(name, args, code=ROOT):
 def blocks(path):
     """A store's entries as (rows, columns, values), a block at a time."""
     import bigrank
+    from bigrank.ingest.stored import store_entries
 
-    store = bigrank.open(path)
-    for first, offsets, cols, values in (store.block(0, n) for n in range(store.blocks)):
-        rows = np.arange(first, first + len(offsets) - 1, dtype=np.int32).repeat(np.diff(offsets))
-        yield rows, cols.astype(np.int32), values.astype(np.float32)
+    for rows, cols, values in store_entries(bigrank.open(path)):
+        yield rows.astype(np.int32), cols.astype(np.int32), values.astype(np.float32)
 
 
 def prepared(name, args):

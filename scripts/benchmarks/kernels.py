@@ -1,6 +1,7 @@
 """The hot kernels beside the machine's limits, and the fused product beside NumPy and SciPy."""
 
 import dask
+import dask.array as da
 import numba
 import numpy as np
 from benchmarks.data import synthetic
@@ -13,8 +14,9 @@ from bigrank.kernels.products import residual_product
 from bigrank.kernels.regression import regress
 from bigrank.linalg import Factored, gaussian
 from bigrank.linalg.qr import blocked_qr, qr
+from bigrank.sampling.entries import table
 from bigrank.sampling.operator import Sampling
-from bigrank.sampling.view import View, table
+from bigrank.sampling.view import View
 
 SINGLE = np.dtype(np.float32)
 
@@ -58,7 +60,7 @@ def _shares(data, repeats):
         row(name, 1e9 * times["kernel"] / entries, *shares)
 
     for axis, side in enumerate(("rows", "columns")):
-        blocks = [data.view.entries(axis, n) for n in range(store.blocks)]
+        blocks = [data.view.entries(axis, n) for n in range(len(store.shards[axis]))]
         for rank in (20, 64):
             call, other = _regression(blocks, store.shape[1 - axis], rank)
             d = rank + 1
@@ -68,21 +70,26 @@ def _shares(data, repeats):
         show(f"residual product, {side}, 20 + 28", call, p * 2 * 48, (other, blocks), 12 * p)
 
     def decode():
-        for number in range(store.blocks):
-            data.view._decode(0, number)
+        for number in range(len(store.shards[0])):
+            data.view._decode(0, number, ())
 
     show("reading and decoding", decode, moved=p * 2 * 8)
+    shards = [data.view.entries(0, n)._replace(key=None) for n in range(len(store.shards[0]))]
+    sort = lambda: [shard.adjoint(store.shape[1]) and 0 for shard in shards]  # noqa: E731
+    show("a shard's column order", sort, moved=p * 2 * 8)
     tall = gaussian(400_000, 28, SINGLE, 0)
     sizes = {"work": 4 * tall.size * 28, "moved": 2 * tall.nbytes, "entries": tall.size}
     show("QR by the Gram matrix, 400,000 x 28", lambda: qr(tall), **sizes)
     with dask.config.set(num_workers=1):
         show("Dask's blocked QR, 400,000 x 28", lambda: blocked_qr(tall), **sizes)
+        plain = da.linalg.tsqr(da.from_array(tall, (20_000, 28)))
+        show("`tsqr` on the blocks themselves", lambda: dask.compute(*plain), **sizes)
 
 
 def _regression(blocks, lines, rank):
     other = table(SINGLE, abs(gaussian(lines, 2 * rank + 2, SINGLE, 0)) / 10)
     prior = np.array([np.ones(rank + 1), np.zeros(rank + 1)])
-    return lambda: [regress(*b.real(), other, prior, 0.5, False) and 0 for b in blocks], other
+    return lambda: [regress(*b.real(), other, prior, 0.5) and 0 for b in blocks], other
 
 
 def _product(blocks, own_lines, lines):
@@ -90,7 +97,7 @@ def _product(blocks, own_lines, lines):
 
     def call():
         for b in blocks:
-            residual_product(*b.real(), own[b.first : b.stop], other, 28, 1.0)
+            residual_product(*b.real(), own[b.first : b.first + b.lines], other, 28, 1.0)
 
     return call, other
 
@@ -99,10 +106,10 @@ def _fused(data, repeats):
     """A*(b - A(X)) W at rank 20, for 28 columns. NumPy gathers in pieces that fit the cache."""
     (m, n), store = data.shape, data.view.store
     U, V, W = (gaussian(*size, SINGLE, 0) for size in ((m, 20), (n, 20), (n, 28)))
-    blocks = [data.view.entries(0, number) for number in range(store.blocks)]
+    blocks = [data.view.entries(0, number) for number in range(len(store.shards[0]))]
     values = np.concatenate([b.values for b in blocks])
     cols = np.concatenate([b.indices[: len(b.values)] for b in blocks]).astype(np.int32)
-    offsets = store.offsets(0).astype(np.int32)
+    offsets = np.append(0, np.cumsum(store.counts(0))).astype(np.int32)
     rows = np.arange(m, dtype=np.int32).repeat(np.diff(offsets))
 
     def plain():
@@ -113,7 +120,7 @@ def _fused(data, repeats):
         return sparse.csr_array((residual, cols, offsets), (m, n)) @ W
 
     def fused():
-        return data.residual(Factored.product(U, V)).dot(W)
+        return np.asarray(data.residual(Factored.product(U, V)).dot(W))
 
     np.testing.assert_allclose(fused(), plain(), atol=1e-4 * abs(plain()).max())
     times = in_turn({"NumPy and SciPy": plain, f"bigrank, {THREADS} threads": fused}, 2 * repeats)

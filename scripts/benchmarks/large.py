@@ -13,7 +13,7 @@ from benchmarks.measuring import environment, fresh, heading, mib, python, row, 
 from benchmarks.stepping import METHODS
 
 # Settings that bring each spectral method to its full rank soonest, and the steps that it may take.
-_GROWING = {"fpca": {"reg": 0.01}, "admira": METHODS["admira"][1]}
+_GROWING = {method: METHODS[method] for method in ("fpca", "admira")}
 _MOST_STEPS = 25
 
 

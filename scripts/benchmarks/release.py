@@ -36,7 +36,7 @@ def _compile(code, methods):
     """Compiling in a measured process would add to its peak memory."""
     _imported(code)
     for method in {"bayes", *methods}:
-        warm_up(method=method, **METHODS[method][1])
+        warm_up(method=method, **METHODS[method])
     return {}
 
 

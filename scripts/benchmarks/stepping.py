@@ -16,15 +16,15 @@ from benchmarks.data import rank_for
 from benchmarks.measuring import ROOT, environment, running, timed, warm_up, watched
 from threadpoolctl import threadpool_limits
 
-# The steps that each method takes unmeasured, and settings under which it goes on. On ratings,
-# fpca is still far below its full rank by then, so the tables give the rank.
-_EXACT = {"exact": True, "precision": "single"}
+# Settings under which each method reaches its full rank soon, and then goes on.
 METHODS = {
-    "bayes": (1, {}),
-    "als": (1, {"reg": 0.01}),
-    "admira": (1, _EXACT),
-    "fpca": (4, {"reg": 0.01, **_EXACT}),
+    "bayes": {},
+    "als": {"reg": 0.01},
+    "admira": {"exact": True, "precision": "single"},
+    "fpca": {"reg": 0.01},
 }
+# Steps are measured once the fit has nine tenths of its rank, or after this many.
+_MOST_SKIPPED = 15
 
 
 def _fit(pipe, path, method, rank=None, workers=None, scheduler=None, memory=None):
@@ -32,11 +32,12 @@ def _fit(pipe, path, method, rank=None, workers=None, scheduler=None, memory=Non
     import bigrank
     from bigrank.engine import connect
 
-    (skipped, options), pids = METHODS[method], []
+    options, pids, rank, measured = METHODS[method], [], rank or rank_for(method), []
     warm_up(method=method, **options)
 
     def pause(entry):
-        if entry["iteration"] >= skipped:
+        if measured or entry["rank"] >= 0.9 * rank or entry["iteration"] >= _MOST_SKIPPED:
+            measured.append(entry)
             pipe.send((entry["rank"], pids))
             pipe.recv()
 
@@ -46,7 +47,7 @@ def _fit(pipe, path, method, rank=None, workers=None, scheduler=None, memory=Non
             client.wait_for_workers(workers, timeout=300)
             pids += client.run(os.getpid).values()
         options = {**options, "memory": memory, "client": client, "progress": pause}
-        bigrank.fit(path, rank or rank_for(method), method=method, tol=0, **options)
+        bigrank.fit(path, rank, method=method, tol=0, **options)
 
 
 class _Fit:

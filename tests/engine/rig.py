@@ -4,14 +4,13 @@ import gc
 import os
 import signal
 import time
-import zlib
-from collections import deque
+import uuid
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from bigrank.engine import cached
+from bigrank.engine import Partition, cached
 from bigrank.engine.cache import CACHE
 from bigrank.errors import InputError
 
@@ -19,12 +18,37 @@ from bigrank.errors import InputError
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
 
 
+# The ends of tasks share chunks of the model, whose pieces meet on one worker.
+BOUNDARY_BYTES = 6_000_000
+
+
+def shards(engine, edges):
+    return Partition(engine, np.array(edges), np.diff(edges))
+
+
+def each(engine, function, count, *shared):
+    """`function(number, *shared)` for so many shards, in one pass."""
+    partition = shards(engine, range(count + 1))
+    return partition.collect(partition.map(function, partition.number, *shared))
+
+
+def logged(value, folder, seconds=0):
+    """Leaves a file for each call."""
+    time.sleep(seconds)
+    mark(uuid.uuid4().hex, folder)
+    return value
+
+
+def element(number, array):
+    return array[number]
+
+
 def product(job, right):
     return job @ right
 
 
 def problem(jobs=12):
-    """Slices on both sides of the size that rides in a task, and their dense product."""
+    """Short and long slices, and their dense product."""
     rng = np.random.default_rng(0)
     slices = [rng.integers(-9, 9, (5 if n % 2 else 900, 16)).astype(float) for n in range(jobs)]
     right = rng.integers(-9, 9, (16, 7)).astype(float)
@@ -58,14 +82,6 @@ def blas_threads(job):
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
-def layout(job, shared):
-    return [(a.ctypes.data % 16, a.flags.writeable) for a in (*job, shared)]
-
-
-def received(job, shared):
-    return shared.ctypes.data % 64, shared.flags.writeable, zlib.crc32(shared)
-
-
 def misses(job, megabytes=1):
     """Whether the job's block had to be loaded."""
     loads = []
@@ -77,13 +93,17 @@ def cache_bytes():
     return CACHE.nbytes
 
 
-def deadly_product(job, right, folder):
-    """Kills its process the first time that it meets a job with a name."""
-    name, left = job
-    if name and not (folder / name).exists():
-        (folder / name).touch()
+def deadly(number, deaths, folder):
+    """Kills its process the first time that it meets one of these shards."""
+    if number in deaths and not (folder / str(number)).exists():
+        mark(number, folder)
         die()
-    return left @ right
+    return number
+
+
+def dawdle(number, slow):
+    time.sleep(0.1 if os.getpid() == slow else 0.02)
+    return os.getpid()
 
 
 def die(*_):
@@ -97,23 +117,20 @@ def hang(job, folder):
 
 
 def die_at_task(count, dask_worker):
-    """For `Client.run`: the worker gets SIGKILL as it starts its `count`th task from now."""
+    """For `Client.run`: the worker gets SIGKILL as it starts its `count`th run of shards."""
     tasks = iter(range(1, count + 1))
 
     class Killer:
         def transition(self, key, start, finish, **_):
-            if finish == "executing" and next(tasks) == count:
+            if finish == "executing" and "run" in str(key) and next(tasks) == count:
                 die()
 
     dask_worker.plugins["killer"] = Killer()
 
 
-def held_items():
-    """How many items this process holds, outside Dask's logs of fixed length."""
+def collected():
     gc.collect()
-    kinds = (list, dict, set, deque)
-    found = (o for o in gc.get_objects() if type(o) in kinds and not getattr(o, "maxlen", 0))
-    return sum(map(len, found))
+    return True
 
 
 def pids(client):

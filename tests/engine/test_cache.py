@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from engine import rig
 
-from bigrank.engine import Engine, cache, process
+from bigrank.engine import Engine, Needs, cache, process
 
 
 @pytest.fixture
 def blocks(monkeypatch):
     """A cache in a process that holds nothing else."""
-    made = cache.BlockCache()
+    made = cache.Cache()
     monkeypatch.setattr(cache, "LIBRARIES", 0)
     monkeypatch.setattr(cache, "_resident", lambda: made.nbytes)
     made.resize(budget=1000, reserved=500)
@@ -55,30 +55,38 @@ def test_a_process_that_has_grown_admits_nothing(blocks, monkeypatch):
     assert loaded(blocks, [0, 0]) == [0, 0]
 
 
+def test_a_factor_takes_room_from_the_entries_but_no_more_than_there_is(blocks):
+    loaded(blocks, range(5))
+    assert blocks.claim(200) and blocks.nbytes == 100
+    assert not blocks.claim(200)
+    blocks.give_back(200)
+    assert blocks.claim(300)
+
+
 def test_blocks_are_loaded_once(engine):
-    assert [sum(engine.map(rig.misses, range(9))) for _ in range(3)] == [9, 0, 0]
+    assert [sum(rig.each(engine, rig.misses, 9)) for _ in range(3)] == [9, 0, 0]
 
 
 def test_a_new_phase_takes_over_a_full_cache(monkeypatch):
     monkeypatch.setattr(cache, "LIBRARIES", 0)
     monkeypatch.setattr(cache, "_resident", rig.cache_bytes)
     with Engine(threads=1, memory="6MiB") as engine:
-        assert [sum(engine.map(rig.misses, range(5))) for _ in range(2)] == [5, 0]
+        assert [sum(rig.each(engine, rig.misses, 5)) for _ in range(2)] == [5, 0]
         assert [sum(engine.map(rig.misses, range(5, 10))) for _ in range(2)] == [5, 5]
         engine.new_phase()
         assert [sum(engine.map(rig.misses, range(5, 10))) for _ in range(2)] == [5, 0]
 
 
 def test_the_reserve_is_kept_from_the_cache(engine):
-    engine.reserve(1 << 50)
-    assert [sum(engine.map(rig.misses, range(4))) for _ in range(2)] == [4, 4]
+    engine.reserve(Needs(1 << 50))
+    assert [sum(rig.each(engine, rig.misses, 4)) for _ in range(2)] == [4, 4]
 
 
 def test_leaving_frees_the_cache_and_an_engine_can_be_entered_again():
     engine = Engine(threads=2)
     for _ in range(2):
         with engine:
-            assert sum(engine.map(rig.misses, range(4))) == 4
+            assert sum(rig.each(engine, rig.misses, 4)) == 4
             assert rig.cache_bytes() >= 4 << 20
         assert rig.misses(0) == 1
         assert rig.cache_bytes() == 0
@@ -90,5 +98,5 @@ def test_only_a_process_short_of_room_returns_freed_memory(monkeypatch, memory, 
     monkeypatch.setattr(process, "return_freed_memory", lambda: trims.append(1))
     monkeypatch.setattr(process.PROCESS, "_next_trim", 0.0)
     with Engine(threads=1, memory=memory) as engine:
-        list(engine.map(rig.misses, range(2)))
+        list(rig.each(engine, rig.misses, 2))
         assert bool(trims) == trimmed

@@ -5,6 +5,7 @@ import shutil
 import sys
 import uuid
 from contextlib import contextmanager
+from functools import partial
 
 import pytest
 from engine import rig
@@ -16,7 +17,11 @@ from bigrank.synth import synth
 
 
 def small_store(path):
-    return synth(str(path), 30, 20, 300, 2, block_size=64)
+    return synth(str(path), 30, 20, 300, 2, shard_size=64)
+
+
+def check(engine, store):
+    engine.check(store.path, partial(store.offsets, 0, 0))
 
 
 @contextmanager
@@ -49,8 +54,8 @@ def test_only_the_unfit_worker_is_named(client, tmp_path, version, fault):
     good, bad = client.nthreads()
     with Engine(client) as engine:
         with with_version(client, bad, version), pytest.raises(InputError) as caught:
-            engine.check(store)
-        engine.check(store)
+            check(engine, store)
+        check(engine, store)
     assert f"{bad}: {fault}" in str(caught.value)
     assert good not in str(caught.value)
 
@@ -62,7 +67,7 @@ def test_an_unfit_worker_that_comes_later_is_left_out(client):
         Engine(client) as engine,
         pytest.warns(BigrankWarning, match=f"left out of the fit:\n  {bad}: has bigrank"),
     ):
-        assert set(engine.map(rig.pid, range(4))) == {good}
+        assert set(rig.each(engine, rig.pid, 4)) == {good}
 
 
 @pytest.mark.parametrize("fault", ["missing", "different"])
@@ -72,15 +77,15 @@ def test_workers_that_cannot_read_the_store_are_named(client, tmp_path, fault):
     if fault == "different":
         synth(store.path, 30, 20, 300, 2, seed=1)
     with Engine(client) as engine, pytest.raises(InputError) as caught:
-        engine.check(store)
+        check(engine, store)
     assert f"{', '.join(sorted(client.nthreads()))}: cannot read {store.path}" in str(caught.value)
 
 
 def test_a_store_in_memory_suits_threads_only(client):
     store = small_store(f"memory://{uuid.uuid4().hex}/store.zarr")
-    Engine().check(store)
+    check(Engine(), store)
     with Engine(client) as engine, pytest.raises(InputError, match="only in the driver's memory"):
-        engine.check(store)
+        check(engine, store)
 
 
 def test_a_client_must_be_a_client():

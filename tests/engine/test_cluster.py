@@ -1,31 +1,64 @@
-"""Passes on worker processes that come and go."""
+"""Passes on worker processes that come and go, lag, or share no folder with the driver."""
 
 import os
+import socket
+import threading
+import time
 import warnings
+from contextlib import contextmanager, suppress
 
+import dask
 import numpy as np
 import psutil
 import pytest
+from distributed import Client, LocalCluster, get_task_stream
 from engine import rig
+from problems import low_rank, store_of
 
-from bigrank.engine import Engine, cluster, history, roster, transfer
+import bigrank
+from bigrank.budget import LIBRARIES
+from bigrank.engine import Engine, core
+from bigrank.engine.memory import USABLE
 from bigrank.errors import BigrankError
+from bigrank.factorize import sweep
+from bigrank.linalg.sharded import sharded
+from bigrank.synth import synth
+
+# The fits are cut short, and say so.
+pytestmark = pytest.mark.filterwarnings("ignore::bigrank.BigrankWarning")
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
-def test_a_job_stays_with_its_worker(client):
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    observed = low_rank(400, 12, 2, 3600, noise=0.1)[1]
+    return store_of(observed, tmp_path_factory.mktemp("cluster") / "s", shard_size=500)
+
+
+def fit(store, method="fpca", **options):
+    return bigrank.fit(store, 2, **{"method": method, "max_iter": 4, "exact": True, **options})
+
+
+def assert_same(model, expected):
+    assert expected.rank > 0
+    np.testing.assert_allclose(model.to_dense(), expected.to_dense(), atol=1e-9)
+
+
+def test_a_shard_stays_with_its_worker(client):
     with Engine(client) as engine:
-        first, second = (list(engine.map(rig.pid, range(9))) for _ in range(2))
+        shards = rig.shards(engine, range(10))
+        first, second = (shards.collect(shards.map(rig.pid, shards.number)) for _ in range(2))
     assert first == second
     assert set(first) == rig.pids(client) != {os.getpid()}
 
 
 def test_workers_hold_nothing_after_a_fit_even_a_failed_one(client):
     with pytest.raises(ValueError, match="chunk 7"), Engine(client) as engine:
-        list(engine.map(rig.misses, range(4)))
+        rig.each(engine, rig.misses, 4)
         assert min(client.run(rig.cache_bytes).values()) >= 2 << 20
-        list(engine.map(rig.damaged, [np.ones(100_000)] * 20))
+        rig.each(engine, rig.damaged, 20)
     assert set(client.run(rig.cache_bytes).values()) == {0}
-    rig.until(lambda: not client.cluster.scheduler.tasks)
+    rig.until(lambda: rig.collected() and not client.cluster.scheduler.tasks)
     rig.until(lambda: not any(client.run(lambda dask_worker: len(dask_worker.data)).values()))
 
 
@@ -36,76 +69,184 @@ def test_each_worker_has_its_own_budget(client, source):
         before, manager.memory_limit = manager.memory_limit, limit
         return before
 
-    budget = max(psutil.Process(pid).memory_info().rss for pid in rig.pids(client)) + (200 << 20)
+    held = max(psutil.Process(pid).memory_info().rss for pid in rig.pids(client))
+    budget = int((max(held, LIBRARIES) + (150 << 20)) / USABLE)
     before = client.run(set_limit, 2 * budget if source == "worker's limit" else 0)
     try:
         with Engine(client, memory=budget if source == "option" else None) as engine:
-            first, second = (sum(engine.map(rig.misses, range(24), 20)) for _ in range(2))
+            first, second = (sum(rig.each(engine, rig.misses, 24, 20)) for _ in range(2))
             assert 0 < second < first
             assert all(psutil.Process(pid).memory_info().rss < budget for pid in rig.pids(client))
     finally:
         client.run(set_limit, max(before.values()))
 
 
-def test_large_arrays_stay_out_of_the_graph(client):
+def test_a_large_short_side_raises_no_warning(client):
     big = np.arange(2_000_000.0)
     with warnings.catch_warnings(), Engine(client) as engine:
         warnings.simplefilter("error")
-        assert list(engine.map(np.dot, [big, big[::-1]], np.ones_like(big))) == [big.sum()] * 2
+        assert rig.each(engine, rig.element, 3, big) == [0, 1, 2]
 
 
-def test_nothing_grows_with_the_steps(client, monkeypatch):
-    monkeypatch.setattr(history, "_TRIM_EVERY", 30)
+@pytest.mark.parametrize("method", ["bayes", "als", "fpca", "admira"])
+def test_nothing_of_the_long_sides_size_travels(client, tmp_path, method):
+    """One factor of the rows takes 6.4 MB, and Dask counts what workers fetch from each other."""
 
-    def held_after(passes):
-        for _ in range(passes):
-            list(engine.map(len, [np.ones(5000)] * 10))
-        rig.until(lambda: not client.cluster.scheduler.tasks)
-        return np.array([rig.held_items(), *client.run(rig.held_items).values()])
+    def fetched():
+        totals = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
+        return sum(totals.values())
 
+    tall, before = synth(tmp_path / "s", 400_000, 40, 2_000_000, 4, "ratings"), fetched()
+    options = {"exact": True} if method == "admira" else {"reg": 1}
+    with dask.config.set({"distributed.scheduler.work-stealing": False}):
+        bigrank.fit(
+            tall, 4, method=method, max_iter=2, client=client, output=tmp_path / "m", **options
+        )
+    assert 0 < fetched() - before < rig.BOUNDARY_BYTES
+
+
+@pytest.mark.parametrize("exchange", [False, True])
+@pytest.mark.parametrize("options", [{"method": "bayes"}, {"method": "als", "reg": 1}])
+def test_both_ways_of_solving_the_columns(client, tmp_path, monkeypatch, exchange, options):
+    monkeypatch.setattr(core, "_LINEAGE_SHARE", 0)
+    square = store_of(low_rank(60, 50, 2, 1500, noise=0.1)[1], tmp_path / "s", shard_size=400)
+    options = {**options, "exact": False, "precision": "double", "max_iter": 2}
+    expected = fit(square, **options)
+    monkeypatch.setattr(sweep, "_should_exchange", lambda *_: exchange)
+    assert_same(fit(square, client=client, **options), expected)
+
+
+def test_the_blocked_qr_runs_on_the_workers(client, store):
+    with get_task_stream(client) as stream:
+        fit(store, client=client, max_iter=1)
+    assert any("qr" in str(task["key"]) for task in stream.data)
+
+
+def test_the_scheduler_forgets_old_passes(client, monkeypatch):
+    monkeypatch.setattr(core, "_LONGEST_LINEAGE", 4)
+    known, rows = [], np.arange(40.0).reshape(20, 2)
     with Engine(client) as engine:
-        start = held_after(4)
-        driver, *workers = held_after(60) - start
-    # Untrimmed, Dask's records of these 600 tasks come to 2,400 items, and 700 on a worker.
-    assert driver < 1200
-    assert max(workers) < 400
+        shards = rig.shards(engine, range(0, 21, 5))
+        tall = sharded(shards, rows)
+        for _ in range(30):
+            shards.compute(tall := (-tall).hold())
+            known.append(len(client.cluster.scheduler.tasks))
+        np.testing.assert_array_equal(tall, rows)
+    assert max(known) < 40
 
 
-def test_arrays_go_through_the_scheduler_if_workers_are_out_of_reach(client, monkeypatch):
-    monkeypatch.setattr(roster, "_DIRECT_SECONDS", 0)
-    monkeypatch.setattr(transfer, "gather_from_workers", None)
-    slices, right, expected = rig.problem()
+@pytest.mark.parametrize("method", ["fpca", "svt"])
+def test_workers_that_share_no_folder_go_through_the_driver(
+    client, store, tmp_path, monkeypatch, method
+):
+    def interrupt(entry):
+        if entry["iteration"] == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(core, "is_shared", lambda *_: False)
+    monkeypatch.setattr(core, "_LONGEST_LINEAGE", 6)
+    options = {"client": client, "output": tmp_path / "m", "resume": True}
+    with pytest.raises(KeyboardInterrupt):
+        fit(store, method, progress=interrupt, **options)
+    assert_same(fit(store, method, **options), fit(store, method))
+
+
+def test_an_idle_worker_takes_over_from_a_slow_one(client):
+    slow = min(rig.pids(client))
     with Engine(client) as engine:
-        assert np.array_equal(np.vstack(list(engine.map(rig.product, slices, right))), expected)
+        shards = rig.shards(engine, range(21))
+        for _ in range(3):
+            ran = shards.collect(shards.map(rig.dawdle, shards.number, slow))
+    assert ran.count(slow) <= 6
 
 
-@pytest.mark.parametrize(("deaths", "fan_out"), [({4: "a", 5: "b"}, 3), ({4: "a", 9: "b"}, 1)])
-def test_killed_workers_change_nothing(client, tmp_path, monkeypatch, deaths, fan_out):
-    monkeypatch.setattr(transfer, "_FAN_OUT", fan_out)
-    slices, right, expected = rig.problem(20)
-    jobs = [(deaths.get(n), left) for n, left in enumerate(slices)]
+def test_killed_workers_change_nothing(client, tmp_path):
     before = rig.pids(client)
     with Engine(client) as engine:
-        results = list(engine.map(rig.deadly_product, jobs, right, tmp_path))
-        assert np.array_equal(np.vstack(results), expected)
-        rig.until(lambda: len(set(engine.map(rig.pid, range(4)))) == 2)
-    assert len(before - rig.pids(client)) == len(deaths)
+        assert rig.each(engine, rig.deadly, 20, {4, 15}, tmp_path) == list(range(20))
+        rig.until(lambda: len(set(rig.each(engine, rig.pid, 4))) == 2)
+    assert len(os.listdir(tmp_path)) == 2
+    assert before - rig.pids(client)
 
 
-def test_workers_leave_and_join(client):
-    slices, right, expected = rig.problem(20)
-    with Engine(client) as engine:
-        results = engine.map(rig.product, slices, right)
-        first = next(results)
-        client.cluster.scale(1)
-        rig.until(lambda: len(client.nthreads()) == 1)
-        assert np.array_equal(np.vstack([first, *results]), expected)
-        assert len(set(engine.map(rig.pid, range(4)))) == 1
-        client.cluster.scale(2)
-        rig.until(lambda: len(set(engine.map(rig.pid, range(4)))) == 2)
+def test_the_only_worker_is_replaced(store):
+    def doom(entry):
+        if entry["iteration"] == 2:
+            own.run(rig.die_at_task, 2)
+
+    with bigrank.engine.connect(workers=1) as own:
+        before = rig.pids(own)
+        assert_same(fit(store, client=own, progress=doom), fit(store))
+        assert rig.pids(own) != before
 
 
-def test_a_job_that_kills_every_worker_is_given_up(client, monkeypatch):
-    monkeypatch.setattr(cluster, "_MOST_LOSSES", 2)
-    with Engine(client) as engine, pytest.raises(BigrankError, match="lost 2 times"):
-        list(engine.map(rig.die, range(2)))
+def test_workers_leave_and_join(client, store):
+    def scale(entry):
+        count = 1 + (entry["iteration"] > 1)
+        client.cluster.scale(count)
+        rig.until(lambda: len(client.nthreads()) == count)
+
+    assert_same(fit(store, client=client, progress=scale), fit(store))
+
+
+def test_a_task_that_kills_every_worker_is_given_up():
+    settings = {"distributed.scheduler.allowed-failures": 0}
+    with (
+        dask.config.set(settings),
+        bigrank.engine.connect(workers=1) as own,
+        Engine(own) as engine,
+        pytest.raises(BigrankError, match="was lost with"),
+    ):
+        rig.each(engine, rig.die, 2)
+
+
+def test_a_tree_of_seven_workers_and_an_adaptive_cluster_that_starts_with_none(store):
+    with (
+        LocalCluster(
+            n_workers=0, threads_per_worker=1, processes=False, protocol="tcp://", **LOOPBACK
+        ) as cluster,
+        Client(cluster, set_as_default=False) as own,
+    ):
+        adaptive = cluster.adapt(minimum=0, maximum=2, interval="100ms", wait_count=100)
+        assert_same(fit(store, client=own), fit(store))
+        adaptive.stop()
+        cluster.scale(7)
+        own.wait_for_workers(7, timeout=60)
+        assert_same(fit(store, "als", client=own, max_iter=2), fit(store, "als", max_iter=2))
+
+
+@contextmanager
+def delayed(address, seconds):
+    """A relay on loopback that holds back whatever it passes on. Yields its address."""
+    host, port = address.removeprefix("tcp://").split(":")
+
+    def pump(source, target):
+        with suppress(OSError), source:
+            while data := source.recv(2**20):
+                time.sleep(seconds)
+                target.sendall(data)
+            target.shutdown(socket.SHUT_WR)
+
+    def serve():
+        with suppress(OSError):
+            while True:
+                pair = server.accept()[0], socket.create_connection((host, int(port)))
+                for ends in (pair, pair[::-1]):
+                    threading.Thread(target=pump, args=ends, daemon=True).start()
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=serve, daemon=True).start()
+        yield f"tcp://127.0.0.1:{server.getsockname()[1]}"
+
+
+def test_a_distant_scheduler_repeats_no_task_and_leaves_the_client_sound(client, store, tmp_path):
+    with (
+        delayed(client.scheduler.address, 0.05) as address,
+        Client(address, direct_to_workers=False, set_as_default=False) as far,
+    ):
+        assert_same(fit(store, "bayes", client=far), fit(store, "bayes"))
+        with Engine(far) as engine:
+            for seconds in (0.1, 0.5, 0.55):
+                rig.each(engine, rig.logged, 4, tmp_path, seconds)
+        assert len(os.listdir(tmp_path)) == 12
+        assert far.submit(abs, -3).result() == 3

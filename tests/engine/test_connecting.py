@@ -20,7 +20,9 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from distributed import LocalCluster
 from engine import rig
+from problems import low_rank, store_of
 
+import bigrank
 from bigrank.cli.cluster import cluster_options
 from bigrank.engine import Engine, connect, current_client
 from bigrank.errors import BigrankError, InputError
@@ -92,7 +94,7 @@ def test_the_current_client_is_found(client):
 
 def test_an_address_reaches_the_same_workers(client):
     with connect(scheduler=client.scheduler.address) as other, Engine(other) as engine:
-        assert set(engine.map(rig.pid, range(4))) == rig.pids(client)
+        assert set(rig.each(engine, rig.pid, 4)) == rig.pids(client)
     assert len(client.nthreads()) == 2
 
 
@@ -109,7 +111,7 @@ def test_tls_from_dasks_configuration_and_a_scheduler_that_dies(start, tmp_path)
         Engine(client) as engine,
     ):
         assert client.scheduler.address.startswith("tls://")
-        assert set(engine.map(rig.pid, range(4))) == {worker.pid}
+        assert set(rig.each(engine, rig.pid, 4)) == {worker.pid}
         assert engine.slots == 2
         assert list(engine.map(rig.blas_threads, range(2))) == [{1}, {1}]
 
@@ -126,6 +128,21 @@ def test_tls_from_dasks_configuration_and_a_scheduler_that_dies(start, tmp_path)
         scheduler.kill()
         with pytest.raises(BigrankError, match="lost the connection to the scheduler"):
             list(results)
+
+
+@pytest.mark.filterwarnings("ignore::bigrank.BigrankWarning")
+def test_the_scheduler_needs_no_bigrank(start, tmp_path):
+    store = store_of(low_rank(60, 9, 2, 400)[1], tmp_path / "s", shard_size=100)
+    common = ["--scheduler-file", tmp_path / "scheduler.json"]
+    start(
+        "scheduler", "--port", 0, *common, "--preload", "import sys; sys.modules['bigrank'] = None"
+    )
+    start("worker", "--no-nanny", "--nthreads", 2, *common)
+    options = {"rank": 2, "method": "fpca", "exact": True, "max_iter": 3}
+    with connect(scheduler_file=common[1]) as client:
+        assert client.run_on_scheduler(lambda: __import__("sys").modules["bigrank"]) is None
+        model = bigrank.fit(store, client=client, **options)
+    assert model.s == pytest.approx(bigrank.fit(store, **options).s)
 
 
 def test_ctrl_c_stops_local_workers_quietly(tmp_path):
@@ -177,7 +194,7 @@ def test_a_scheduler_without_workers_times_out():
         Engine(client) as engine,
         pytest.raises(BigrankError, match=r"no usable workers for 0\.3 s"),
     ):
-        engine.runs(10)
+        rig.each(engine, abs, 2)
 
 
 @pytest.mark.parametrize(

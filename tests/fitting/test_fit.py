@@ -53,7 +53,7 @@ def test_units_do_not_matter(method, scale, exact):
 def test_lines_without_entries_get_the_mean_and_the_other_bias(method):
     _, observed = biased()
     observed[[0, 17, -1]] = observed[:, [0, -1]] = np.nan
-    model = bigrank.fit(store_of(observed, block_size=1000), rank=3, method=method)
+    model = bigrank.fit(store_of(observed, shard_size=1000), rank=3, method=method)
     filled = model.to_dense()
     np.testing.assert_allclose(filled[17, 1:-1], (model.mean + model.col_bias)[1:-1], atol=1e-3)
     assert filled[0, 0] == pytest.approx(np.nanmean(observed), abs=0.3)
@@ -154,7 +154,7 @@ def test_an_exact_fit_with_too_few_entries_warns():
         ({"rank": 0, "method": "als"}, "at least 1"),
         ({"method": "svd"}, "unknown method 'svd'"),
         ({"reg": float("nan")}, "reg must be"),
-        ({"reg": 1, "method": "admira"}, "no penalty"),
+        ({"reg": 1, "method": "admira"}, "no regularisation"),
         ({"holdout": 1}, "below 1"),
         ({"holdout": 0, "method": "als"}, "give --reg"),
         ({"holdout": 0.1, "exact": True}, "no --holdout"),
@@ -181,6 +181,6 @@ def test_factors_that_cannot_fit_are_refused_with_both_numbers():
 def test_blocks_and_a_cold_cache_do_not_change_the_result(method):
     _, observed = biased()
     whole = bigrank.fit(observed, rank=2, method=method, precision="double")
-    blocked = store_of(observed, block_size=1000)
+    blocked = store_of(observed, shard_size=1000)
     cold = bigrank.fit(blocked, rank=2, method=method, precision="double", memory="20MB")
     np.testing.assert_allclose(cold.to_dense(), whole.to_dense(), atol=1e-6)

@@ -44,7 +44,7 @@ def stopped(steps, *arguments, **options):
 
 @pytest.fixture
 def store(tmp_path):
-    return store_of(low_rank(60, 50, 3, 2000, noise=0.3)[1], tmp_path / "r.zarr", block_size=700)
+    return store_of(low_rank(60, 50, 3, 2000, noise=0.3)[1], tmp_path / "r.zarr", shard_size=700)
 
 
 def assert_same(model, expected):
@@ -114,7 +114,7 @@ def test_a_full_disk_costs_the_checkpoint_but_not_the_fit(tmp_path, store, monke
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(checkpoint, "write_group", full)
+    monkeypatch.setattr(checkpoint, "seal", full)
     with pytest.warns(bigrank.BigrankWarning, match="no checkpoint was saved.*disk space"):
         model = bigrank.fit(store, rank=3, output=tmp_path / "m", checkpoint_every=0)
     assert model.status == "converged"
@@ -129,7 +129,7 @@ def test_damaged_and_newer_checkpoints_are_refused(tmp_path, store, monkeypatch)
     with pytest.raises(bigrank.InputError, match="array_0"):
         bigrank.fit(store, rank=4, output=tmp_path / "m", resume=True)
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "VERSION", 2)
+        patch.setattr(checkpoint, "VERSION", checkpoint.VERSION + 1)
         stopped(2, store, rank=4, output=tmp_path / "m", force=True)
     with pytest.raises(bigrank.InputError, match="upgrade"):
         bigrank.fit(store, rank=4, output=tmp_path / "m", resume=True)
@@ -175,7 +175,7 @@ def launch(tmp_path, *arguments):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_a_checkpoint(tmp_path, stop):
     # So many blocks that the fit is far from done when the signal comes.
-    store_of(low_rank(200, 150, 3, 20_000, noise=0.3)[1], tmp_path / "r.zarr", block_size=500)
+    store_of(low_rank(200, 150, 3, 20_000, noise=0.3)[1], tmp_path / "r.zarr", shard_size=500)
     process = launch(tmp_path, "--method", "fpca", "--rank", 6, "--checkpoint-every", 1000)
     process.send_signal(stop)
     said = process.communicate(timeout=60)[1]
@@ -204,12 +204,12 @@ def test_a_driver_killed_at_random_moments(tmp_path, store, cli, method):
 def test_a_driver_killed_in_mid_checkpoint(tmp_path, store):
     script = """
 import os, bigrank
-from bigrank.io import group
-seal, calls = group.seal, []
+from bigrank.fitting import checkpoint
+seal, calls = checkpoint.seal, []
 def dying(*arguments):
     calls.append(1)
     return os.kill(os.getpid(), 9) if len(calls) == 3 else seal(*arguments)
-group.seal = dying
+checkpoint.seal = dying
 bigrank.fit("r.zarr", rank=4, output="m", checkpoint_every=0)
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9

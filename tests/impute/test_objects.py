@@ -74,7 +74,7 @@ def test_degenerate_tables():
 
 def test_a_store_goes_to_zarr_in_blocks(tmp_path, low_rank):
     whole, gapped = low_rank(3000, 1000, 0.97)
-    store = ingest(gapped, tmp_path / "in.zarr", block_size=20_000)
+    store = ingest(gapped, tmp_path / "in.zarr", shard_size=20_000)
     bigrank.complete(low_rank(20, 70)[1], 3)  # Compiles the kernels outside the measurement.
     tracemalloc.start()
     bigrank.complete(store.path, 3, output=tmp_path / "out.zarr", memory="20MB")

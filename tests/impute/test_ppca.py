@@ -5,7 +5,7 @@ from scipy.stats import multivariate_normal
 
 import bigrank
 from bigrank.ingest import ingest
-from bigrank.linalg.gaussian_rows import Gaussian
+from bigrank.linalg.gaussian_rows import RowGaussian
 
 
 def test_conditioning_matches_the_textbook():
@@ -13,7 +13,7 @@ def test_conditioning_matches_the_textbook():
     axes, variances = np.linalg.qr(rng.normal(size=(5, 5)))[0], np.array([9, 4, 0.1, 0.1, 0.1])
     mean, C = rng.normal(size=5), axes * variances @ axes.T
     rows = np.where(rng.random((60, 5)) < 0.5, np.nan, rng.normal(size=(60, 5)))
-    filled, spread = Gaussian(mean, axes, variances, 2).condition(rows)
+    filled, spread = RowGaussian(mean, axes, variances, 2).condition(rows)
     total = np.zeros((5, 5))
     for row, got in zip(rows, filled, strict=True):
         seen = ~np.isnan(row)
@@ -40,11 +40,11 @@ def test_fills_are_those_of_the_likeliest_gaussian():
     np.testing.assert_allclose(bigrank.complete(table, tol=1e-8)[lost, 1], expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("block_size", [7, 300])
-def test_blocks_change_nothing(tmp_path, low_rank, block_size):
+@pytest.mark.parametrize("shard_size", [7, 300])
+def test_blocks_change_nothing(tmp_path, low_rank, shard_size):
     _, gapped = low_rank(40, 10, 0.2)
     gapped[[0, 17, 39]] = np.nan
-    store = ingest(gapped, tmp_path / "s", block_size=block_size)
+    store = ingest(gapped, tmp_path / "s", shard_size=shard_size)
     whole, cut = (bigrank.fit(data, method="ppca", tol=0.1) for data in (gapped, store))
     np.testing.assert_allclose(cut.to_dense(), whole.to_dense(), atol=1e-6)
 

@@ -37,10 +37,10 @@ def store(tmp_path):
     """Ingest a source into a new store."""
     numbers = itertools.count()
 
-    def store(source, duplicates=None, block_size=None, **options):
+    def store(source, duplicates=None, shard_size=None, **options):
         path = tmp_path / f"store{next(numbers)}.zarr"
         return ingest(
-            source, path, ReadOptions(**options), duplicates=duplicates, block_size=block_size
+            source, path, ReadOptions(**options), duplicates=duplicates, shard_size=shard_size
         )
 
     return store

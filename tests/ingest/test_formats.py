@@ -263,6 +263,6 @@ def test_a_zarr_with_text_ids_and_lost_chunks(tmp_path, entries):
 
 
 def test_a_store_is_a_source(write, entries, store):
-    first = store(write("gene,p,q\nb,1.5,2\nempty,,\na,,3\n"), block_size=2)
+    first = store(write("gene,p,q\nb,1.5,2\nempty,,\na,,3\n"), shard_size=2)
     assert entries(first) == entries(first.path) == [("b", "p", 1.5), ("b", "q", 2), ("a", "q", 3)]
-    assert store(first.path, block_size=2).fingerprint == first.fingerprint
+    assert store(first.path, shard_size=2).fingerprint == first.fingerprint

@@ -121,5 +121,4 @@ def test_public_ratings(name, options, shape, count, zeros, real_data, store):
 @pytest.mark.parametrize(("name", "cols", "empty"), [("elu", 14, 103), ("cdc15", 24, 183)])
 def test_public_tables(name, cols, empty, real_data, store):
     made = store(real_data / f"yeast/{name}.tsv")
-    offsets = made.offsets(0)
-    assert (made.shape, (offsets[1:] == offsets[:-1]).sum()) == ((6178, cols), empty)
+    assert (made.shape, (made.counts(0) == 0).sum()) == ((6178, cols), empty)

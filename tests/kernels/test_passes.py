@@ -9,12 +9,15 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from bigrank.kernels import bands, tiles
-from bigrank.kernels.products import entry_products, residual_product
-from bigrank.kernels.regression import regress
+from bigrank.kernels.ordering import transpose
+from bigrank.kernels.products import add_adjoint_product, entry_products, residual_product
+from bigrank.kernels.regression import add_sums, regress, solve_sums, sums_size
 from bigrank.kernels.selection import select
 from bigrank.kernels.simd import pointer
 from bigrank.kernels.tiles import AHEAD, PANEL
-from bigrank.sampling.view import Holdout, table
+from bigrank.kernels.weighted import add_weighted_sums
+from bigrank.sampling.entries import table
+from bigrank.sampling.view import Holdout
 
 COLUMNS = 37
 precisions = pytest.mark.parametrize(("dtype", "tol"), [("f4", 2e-3), ("f8", 1e-10)])
@@ -52,7 +55,7 @@ def test_regression(dtype, tol, lengths, rank, noise):
         np.dtype(dtype), rng.normal(size=(COLUMNS, rank + 1)), rng.random((COLUMNS, rank + 1))
     )
     prior = np.array([1 + rng.random(rank + 1), rng.normal(size=rank + 1)])
-    solved, totals, _ = regress(offsets, indices, values, other, prior, noise, True)
+    solved, totals = regress(offsets, indices, values, other, prior, noise)
     expected = np.zeros_like(totals)
     for line, (a, b) in enumerate(pairwise(offsets)):
         row, sums = dense_regression(
@@ -70,7 +73,7 @@ def test_every_tiling_of_the_gram_matrix(rank):
         offsets, indices, values = block([60], dtype, rng)
         other = table(dtype, rng.normal(size=(COLUMNS, rank + 1)), np.zeros((COLUMNS, rank + 1)))
         prior = np.array([np.ones(rank + 1), np.zeros(rank + 1)])
-        solved = regress(offsets, indices, values, other, prior, 0.0, True)[0]
+        solved = regress(offsets, indices, values, other, prior, 0.0)[0]
         row, _ = dense_regression(other[indices[:60]].astype(float), values, rank, prior, 0.0)
         np.testing.assert_allclose(solved[0, : rank + 1], row[: rank + 1], atol=1e-3)
 
@@ -95,16 +98,34 @@ def test_the_tilings_of_all_processors(tiling, dtype):
         assert abs(gap).max() < 1e-4 and not room[-(-rank // 4) * 4 :].any()
 
 
-def test_records_of_pieces_add_up_to_the_line():
+@precisions
+@given(lengths=ragged, rank=ranks, noise=st.sampled_from([0.0, 0.5]))
+def test_sums_add_up_to_the_fused_regression(dtype, tol, lengths, rank, noise):
+    rng = np.random.default_rng(rank)
+    offsets, indices, values = block(lengths, dtype, rng)
+    other = table(np.dtype(dtype), rng.random((COLUMNS, 2 * rank + 2)))
+    sums, plain = np.zeros((2, len(lengths), sums_size(rank, noise > 0)))
+    for _ in range(2):
+        add_sums(sums, offsets, indices, values, other, rank)
+    add_weighted_sums(plain, (offsets, indices, values), np.full_like(values, 2), other, rank)
+    np.testing.assert_allclose(sums, plain, atol=tol)
+    prior = np.ones((2, rank + 1))
+    solved, totals = solve_sums((sums / 2).astype(dtype), prior, noise)
+    expected = regress(offsets, indices, values, other, prior, noise)
+    np.testing.assert_allclose(solved, expected[0][:, : solved.shape[1]], atol=tol)
+    np.testing.assert_allclose(totals, expected[1], rtol=tol, atol=tol * (1 + sum(lengths)))
+
+
+@given(lengths=ragged, columns=st.sampled_from([1, COLUMNS, 128, 129, 5000]))
+def test_transposing_is_a_stable_sort(lengths, columns):
     rng = np.random.default_rng(0)
-    offsets, indices, values = block([70, 30], "f8", rng)
-    other, prior = table(np.dtype("f8"), rng.random((COLUMNS, 12))), np.ones((2, 6))
-    _, totals, edges = regress(offsets, indices, values, other, prior, 0.5, False)
-    joined = regress(np.zeros(2, int), indices, values, other, prior, 0.5, True, edges.sum(0)[None])
-    whole = regress(offsets[::2].copy(), indices, values, other, prior, 0.5, True)
-    assert not totals.any()
-    np.testing.assert_allclose(joined[0], whole[0])
-    np.testing.assert_allclose(joined[1], whole[1])
+    offsets, indices, values = block(lengths, "f4", rng)
+    indices[: len(values)] = rng.integers(0, columns, len(values))
+    starts, lines, moved = transpose(offsets, indices, values, columns)
+    order = np.argsort(indices[: len(values)], kind="stable")
+    assert np.diff(starts).tolist() == np.bincount(indices[order], minlength=columns).tolist()
+    assert lines.tolist() == [*np.repeat(range(len(lengths)), lengths)[order], *[0] * AHEAD]
+    assert moved.tolist() == values[order].tolist()
 
 
 @pytest.mark.parametrize("ascending", [True, False])
@@ -116,7 +137,7 @@ def test_bands_change_only_the_order_of_sums(ascending, monkeypatch):
     other, own = table(np.dtype("f8"), rng.random((COLUMNS, 12))), rng.random((5, 4))
 
     def both():
-        solved = regress(offsets, indices, values, other, np.ones((2, 6)), 0.5, False)
+        solved = regress(offsets, indices, values, other, np.ones((2, 6)), 0.5)
         return *solved, *residual_product(offsets, indices, values, own, other, 8, 1.0)
 
     whole = both()
@@ -133,7 +154,7 @@ def test_a_singular_system_stays_finite():
     offsets, indices, values = block([1, 2], "f4", np.random.default_rng(0))
     other = table(np.dtype("f4"), np.ones((COLUMNS, 9)))
     prior = np.array([np.full(9, 1e-20), np.zeros(9)])
-    assert np.isfinite(regress(offsets, indices, values, other, prior, 0.0, True)[0]).all()
+    assert np.isfinite(regress(offsets, indices, values, other, prior, 0.0)[0]).all()
 
 
 @precisions
@@ -153,6 +174,9 @@ def test_residual_product(dtype, tol, lengths, rank, columns):
     np.add.at(R, (rows, cols), expected)
     np.testing.assert_allclose(residuals, expected, atol=tol)
     np.testing.assert_allclose(sums, R @ W, atol=tol)
+    out = table(np.dtype(dtype), np.zeros((COLUMNS, rank)))
+    add_adjoint_product(offsets, indices, residuals, own, out)
+    np.testing.assert_allclose(out[:, :rank], R.T @ own, atol=10 * tol)
 
 
 def test_entry_products():

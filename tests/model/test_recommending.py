@@ -24,7 +24,7 @@ def fitted(tmp_path_factory):
     observed[:, :30] = np.nan
     observed[5] = observed[6, 3:] = 1
     path = tmp_path_factory.mktemp("fitted") / "s"
-    return on_store(path, observed, block_size=512, clip=(2.5, 3)), ~np.isnan(observed)
+    return on_store(path, observed, shard_size=512, clip=(2.5, 3)), ~np.isnan(observed)
 
 
 def expected_for(model, seen, top):

@@ -67,7 +67,7 @@ def test_ratings_are_not_overfitted(real_data):
 @pytest.mark.parametrize(("least_squares", "tol"), [("direct", 1e-4), ("cg", 3e-3)])
 def test_steps_are_those_of_the_algorithm(dtype, least_squares, tol):
     _, observed = low_rank(40, 30, 2, 700, dtype=dtype)
-    store = store_of(observed, block_size=400 if least_squares == "cg" else None)
+    store = store_of(observed, shard_size=400 if least_squares == "cg" else None)
     svd = "lanczos" if least_squares == "direct" else "randomized"
     with pytest.warns(bigrank.BigrankWarning, match="ran out of steps"):
         model = fit(store, 2, svd=svd, least_squares=least_squares, max_iter=2)

@@ -63,7 +63,7 @@ def test_exact_data_is_recovered_past_single_precision():
 def test_a_sweep_is_the_mean_field_update():
     """After a sweep, each column solves its regression on the rows' means and variances."""
     _, observed = low_rank(40, 30, 2, 700, noise=0.3)
-    store = store_of(observed, block_size=64)
+    store = store_of(observed, shard_size=64)
     with pytest.warns(bigrank.BigrankWarning, match="ran out of steps"):
         before, after = (
             bigrank.fit(store, rank=2, max_iter=n, precision="double").posterior for n in (2, 3)

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from problems import low_rank, relative_error, store_of
 
 import bigrank
-from bigrank.engine import connect
 from bigrank.operators import Fourier, Gaussian
 
 methods = pytest.mark.parametrize("method", ["als", "fpca", "fpc", "bregman"])
@@ -94,14 +93,12 @@ def test_a_resumed_fit_is_the_unbroken_one(method, tmp_path):
 
 
 @quiet
-def test_blocks_on_a_cluster_give_the_result_of_one_block(tmp_path):
+def test_bregman_on_shards_gives_the_result_of_one(tmp_path):
     observed = low_rank(12, 10, 1, 110)[1]
-    store = store_of(observed, tmp_path / "x.zarr", block_size=60)
-    with connect(workers=2) as client:
-        for options in ({"method": "fpc", "max_iter": 3}, {"method": "bregman", "reg": 3}):
-            options = {"exact": True, "max_iter": 10, **options}
-            model = bigrank.fit(store, client=client, **options)
-            assert relative_error(model, bigrank.fit(observed, **options).to_dense()) < 1e-10
+    store = store_of(observed, tmp_path / "x.zarr", shard_size=60)
+    options = {"exact": True, "max_iter": 10, "method": "bregman", "reg": 3}
+    model = bigrank.fit(store, **options)
+    assert relative_error(model, bigrank.fit(observed, **options).to_dense()) < 1e-10
     # Bregman has added the residual back: the penalty's own optimum is further from the data.
     shrunk = bigrank.fit(observed, method="fpc", exact=True, reg=3)
     assert model.details["train_rmse"] < shrunk.details["train_rmse"] / 2

@@ -25,7 +25,7 @@ def test_the_optimum_of_a_known_problem(method):
 def test_completion_over_several_blocks(dtype):
     truth, observed = low_rank(9, 8, 1, 55, dtype=dtype)
     for method in DENSE:
-        model = bigrank.fit(store_of(observed, block_size=20), exact=True, method=method)
+        model = bigrank.fit(store_of(observed, shard_size=20), exact=True, method=method)
         assert (model.status, model.rank) == ("converged", 1)
         assert relative_error(model, truth) < 1e-6
 

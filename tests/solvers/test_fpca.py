@@ -6,7 +6,7 @@ from problems import low_rank, normal, relative_error, store_of
 
 import bigrank
 from bigrank.linalg import Factored
-from bigrank.sampling.operator import Sampling
+from bigrank.sampling.view import View
 from bigrank.spectral.fpca import sample_columns
 
 
@@ -58,11 +58,11 @@ def test_sampled_columns_refuse_a_penalty(options):
         fit(low_rank(10, 10, 1, 50)[1], svd="columns", **options)
 
 
-@pytest.mark.parametrize("method", ["fpca", "als"])
-def test_a_step_takes_two_passes(method, monkeypatch):
+@pytest.mark.parametrize(("method", "expected"), [("fpca", 2), ("als", 1), ("bayes", 1)])
+def test_the_passes_over_the_entries_in_a_step(method, expected, monkeypatch):
     """But for fpca's few steps that widen the basis or take a step back."""
-    passes, counts, run = [], [], Sampling.run
-    monkeypatch.setattr(Sampling, "run", lambda *given: passes.append(1) or run(*given))
-    store = store_of(low_rank(60, 50, 3, 2000, noise=0.5)[1])
-    bigrank.fit(store, 3, method=method, reg=1, progress=lambda _: counts.append(len(passes)))
-    assert np.median(np.diff(counts)) == 2
+    reads, counts, entries = [], [], View.entries
+    monkeypatch.setattr(View, "entries", lambda *given: reads.append(1) or entries(*given))
+    store = store_of(low_rank(600, 12, 3, 5000, noise=0.5)[1], shard_size=2000)
+    bigrank.fit(store, 3, method=method, reg=1, progress=lambda _: counts.append(len(reads)))
+    assert np.median(np.diff(counts)) == expected * len(store.shards[0])

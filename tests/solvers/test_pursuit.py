@@ -22,7 +22,7 @@ def dense_pursuit(observed, steps, variant):
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_steps_are_those_of_the_algorithm(variant, dtype):
     _, observed = low_rank(30, 9, 3, 180, dtype=dtype)
-    store = store_of(observed, block_size=100)
+    store = store_of(observed, shard_size=100)
     with pytest.warns(bigrank.BigrankWarning):
         model = bigrank.fit(store, method="pursuit", exact=True, variant=variant, max_iter=5)
     assert relative_error(model, dense_pursuit(observed, 5, variant)) < 1e-10

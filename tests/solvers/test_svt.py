@@ -25,7 +25,7 @@ def test_steps_are_those_of_the_algorithm(dtype):
         Y = Y + delta * known(observed - X)
         U, s, Vh = np.linalg.svd(Y, full_matrices=False)
         X = U * np.maximum(s - tau, 0) @ Vh
-    model = fit(store_of(observed, block_size=70), reg=tau, max_iter=8)
+    model = fit(store_of(observed, shard_size=70), reg=tau, max_iter=8)
     assert relative_error(model, X) < 1e-10
 
 

@@ -15,7 +15,7 @@ from bigrank.store import Ids, Store, StoreWriter
 
 @pytest.fixture
 def folder(tmp_path):
-    with StoreWriter(tmp_path / "s", block_size=8) as writer:
+    with StoreWriter(tmp_path / "s", shard_size=8) as writer:
         writer.append(*np.divmod(np.arange(20), 5), np.arange(20.0))
         writer.finish(Ids(list("abcd")), Ids([5, 6, 7, 8, 9]))
     return tmp_path / "s"
@@ -23,7 +23,7 @@ def folder(tmp_path):
 
 def read_all(path):
     store = Store(path)
-    blocks = [store.block(axis, n) for axis in (0, 1) for n in range(store.blocks)]
+    blocks = [store.shard(axis, n) for axis in (0, 1) for n in range(len(store.shards[axis]))]
     return blocks, store.row_ids, store.col_ids
 
 
@@ -39,9 +39,9 @@ DAMAGE = {
 
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_damage_to_any_file_is_an_error_that_names_it(folder, damage):
-    subgroups = {folder / order / "zarr.json" for order in ("by_row", "by_col")}
+    subgroups = {*folder.glob("by_*/zarr.json"), *folder.glob("by_*/*/zarr.json")}
     files = {file for file in folder.rglob("*") if file.is_file()} - subgroups
-    assert len(files) == 27
+    assert len(files) == 49
     for file in files:
         content = file.read_bytes()
         DAMAGE[damage](file)
@@ -51,10 +51,10 @@ def test_damage_to_any_file_is_an_error_that_names_it(folder, damage):
     read_all(folder)
 
 
-@pytest.mark.parametrize("source", ["by_row/values/c/1", "by_col/values/c/0"])
+@pytest.mark.parametrize("source", ["by_row/1/values/c/0", "by_col/0/values/c/0"])
 def test_a_sound_chunk_in_the_wrong_place_is_an_error(folder, source):
-    (folder / "by_row/values/c/0").write_bytes((folder / source).read_bytes())
-    with pytest.raises(InputError, match="by_row/values/c/0 is not the chunk"):
+    (folder / "by_row/0/values/c/0").write_bytes((folder / source).read_bytes())
+    with pytest.raises(InputError, match="by_row/0/values/c/0 is not the chunk"):
         read_all(folder)
 
 
@@ -66,9 +66,9 @@ def test_edited_attributes_and_newer_versions_are_refused(folder):
     (folder / "zarr.json").write_text(json.dumps(metadata))
     with pytest.raises(InputError, match="fails its checksum"):
         Store(folder)
-    metadata["attributes"]["bigrank"]["version"] = 2
+    metadata["attributes"]["bigrank"]["version"] = 3
     (folder / "zarr.json").write_text(json.dumps(metadata))
-    with pytest.raises(InputError, match=r"version 2.*upgrade"):
+    with pytest.raises(InputError, match=r"version 3.*upgrade"):
         Store(folder)
 
 
@@ -83,7 +83,7 @@ def test_a_store_is_read_over_http_and_a_denial_is_not_a_store(folder):
         try:
             kinds = [kind_of(f"{url}/{name}") for name in ("s", "a.csv", "s/zarr.json?key=1")]
             assert kinds == ["store", None, None]
-            assert Store(f"{url}/s").block(0, 2).values.tolist() == [16, 17, 18, 19]
+            assert Store(f"{url}/s").shard(0, 3).values.tolist() == [15, 16, 17, 18, 19]
         finally:
             server.shutdown()
 

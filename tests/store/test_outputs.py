@@ -55,7 +55,7 @@ def saved(path):
 @contextmanager
 def process(code, *args):
     """Run `code` until it prints a line, and SIGKILL it when the context ends."""
-    script = f"import sys\nfrom bigrank.store import *\n{code}"
+    script = f"import sys\nfrom bigrank.io import *\n{code}"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-u", "-c", script, *args], **pipes) as child:
         try:
@@ -198,9 +198,9 @@ def test_death_at_any_step_leaves_one_whole_version_and_no_obstacle(root, before
 @pytest.mark.parametrize("root", ["local", "s3"], indirect=True)
 def test_a_living_writer_blocks_others_and_a_killed_one_does_not(root):
     code = """
-from bigrank.store import writer
+from bigrank.store import layout
 from bigrank.synth import synth
-writer.seal = lambda *_: input("all chunks written\\n")
+layout.seal = lambda *_: input("all chunks written\\n")
 synth(sys.argv[1], 20, 20, 100, 2)
 """
     path = f"{root}/s.zarr"
@@ -212,7 +212,7 @@ synth(sys.argv[1], 20, 20, 100, 2)
     with pytest.raises(InputError):
         Store(path)
     store = synth(path, 20, 20, 50, 2)
-    assert len(store.block(1, 0).values) == 50
+    assert len(store.shard(0, 0).values) == 50
     assert all(name.startswith(("s.zarr/by_", "s.zarr/zarr.json")) for name in files(root))
 
 
@@ -263,7 +263,7 @@ except BigrankError as error:
         assert message in line
     assert os.listdir(tmp_path) == ["s"]
     assert Store(before.path).fingerprint == before.fingerprint
-    assert len(before.block(0, 0).values) == 100
+    assert len(before.shard(0, 0).values) == 100
 
 
 def test_short_scratch_is_found_before_the_work(tmp_path, monkeypatch):
@@ -288,11 +288,11 @@ def test_scratch_is_removed_and_only_a_dead_runs_is_swept(tmp_path, monkeypatch)
 
 
 def test_s3_names_a_missing_chunk_and_a_missing_bucket(s3_url):  # noqa: F811
-    store = synth(f"{s3_url}/deep/s.zarr", 20, 20, 100, 2, block_size=60)
-    fsspec.filesystem("s3").rm_file(f"{store.path}/by_col/indices/c/1")
-    assert len(store.block(1, 0).values) == 60
-    with pytest.raises(InputError, match="by_col/indices/c/1 is missing"):
-        store.block(1, 1)
+    store = synth(f"{s3_url}/deep/s.zarr", 20, 20, 100, 2, shard_size=60)
+    fsspec.filesystem("s3").rm_file(f"{store.path}/by_col/1/indices/c/0")
+    assert 50 < len(store.shard(1, 0).values) <= 60
+    with pytest.raises(InputError, match="by_col/1/indices/c/0 is missing"):
+        store.shard(1, 1)
     with pytest.raises(InputError, match="bucket does not exist"):
         save(f"{s3_url}-absent/m", 1)
     with pytest.raises(InputError, match="whole bucket"):

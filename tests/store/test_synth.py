@@ -14,8 +14,8 @@ from bigrank.synth import synth
 
 def dense(store):
     matrix = np.full(store.shape, np.nan)
-    for number in range(store.blocks):
-        first, offsets, indices, values = store.block(ROWS, number)
+    for number in range(len(store.shards[ROWS])):
+        first, offsets, indices, values = store.shard(ROWS, number)
         matrix[first + np.arange(len(offsets) - 1).repeat(np.diff(offsets)), indices] = values
     return matrix
 
@@ -46,7 +46,7 @@ def test_gaussian_parts_form_one_matrix_of_the_rank_with_the_noise(tmp_path):
 def test_the_gaussian_mask_is_uniform(tmp_path, share):
     store = synth(tmp_path / "s", 600, 600, int(share * 600**2), 1)
     for axis in (ROWS, COLS):
-        variance = np.diff(store.offsets(axis)).var()
+        variance = store.counts(axis).var()
         assert variance == pytest.approx(600 * share * (1 - share), rel=0.2)
 
 
@@ -55,12 +55,11 @@ def test_ratings_are_half_stars_with_long_tails_and_biases_whatever_the_budget(t
     store = synth(tmp_path / "a", *recipe)
     assert synth(tmp_path / "b", *recipe, memory="1MB").fingerprint == store.fingerprint
     assert synth(tmp_path / "c", *recipe, seed=1).fingerprint != store.fingerprint
-    assert np.unique(store.block(ROWS, 0).values).tolist() == [n / 2 for n in range(1, 11)]
+    assert np.unique(store.shard(ROWS, 0).values).tolist() == [n / 2 for n in range(1, 11)]
     for axis in (ROWS, COLS):
-        _, offsets, _, values = store.block(axis, 0)
-        counts = np.diff(offsets)
+        counts = store.counts(axis)
         assert counts.max() > 20 * np.median(counts)
-        means = [values[offsets[n] : offsets[n + 1]].mean() for n in np.flatnonzero(counts > 200)]
+        means = np.nanmean(dense(store).compress(counts > 200, axis), axis=1 - axis)
         assert np.std(means) > 0.3
 
 
@@ -101,7 +100,7 @@ def test_a_small_store_loads_no_heavy_library(tmp_path):
     code = """
 import sys
 from bigrank.synth import synth
-synth(sys.argv[1], 40, 40, 800, 3).block(1, 0)
+synth(sys.argv[1], 40, 40, 800, 3).shard(0, 0)
 print(*{"numba", "scipy", "pandas", "dask", "pyarrow"} & set(sys.modules))
 """
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path / "s"]).strip() == b""

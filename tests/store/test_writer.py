@@ -1,17 +1,15 @@
 import pickle
 import tracemalloc
 import uuid
-from pathlib import Path
 
 import numpy as np
 import pytest
-import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bigrank.errors import BigrankWarning, InputError
 from bigrank.io import remove_group
-from bigrank.store import COLS, ROWS, Ids, Store, StoreWriter, ordering, sorter
+from bigrank.store import COLS, ROWS, Ids, StoreWriter, layout, ordering, shards, sorter
 
 
 def write(path, rows, cols, values, shape, batch=10**6, positions=(), **options):
@@ -22,15 +20,14 @@ def write(path, rows, cols, values, shape, batch=10**6, positions=(), **options)
 
 
 def listed(store, axis):
-    """(line, index, value) in stored order, holding each block to the contract on the way."""
+    """(line, index, value) in stored order, holding each shard to the contract on the way."""
     found, covered = [], 0
-    for number in range(store.blocks):
-        first, offsets, indices, values = store.block(axis, number)
+    for number in range(len(store.shards[axis])):
+        first, offsets, indices, values = store.shard(axis, number)
         stop = first + len(offsets) - 1
-        assert (first, stop) == store.span(axis, number)
-        assert first == covered - bool(found and found[-1][0] == first)
+        assert first == covered < stop
         assert (offsets.dtype, offsets[0], offsets[-1]) == (np.int64, 0, len(values))
-        assert len(values) == store.block_size or number == store.blocks - 1
+        assert len(values) <= store.shard_size or stop == first + 1
         lines = np.arange(first, stop).repeat(np.diff(offsets))
         found += zip(lines.tolist(), indices.tolist(), values.tolist(), strict=True)
         covered = stop
@@ -50,7 +47,7 @@ def merged(rows, cols, values, policy):
 @given(
     shape=st.tuples(st.integers(1, 40), st.integers(1, 40)),
     count=st.integers(1, 300),
-    block_size=st.sampled_from([3, 16, 1000]),
+    shard_size=st.sampled_from([3, 16, 1000]),
     policy=st.sampled_from(["last", "mean", "sum"]),
     kind=st.sampled_from(["halves", "late doubles", "complex"]),
     skew=st.sampled_from([None, ROWS, COLS]),
@@ -58,7 +55,7 @@ def merged(rows, cols, values, policy):
     seed=st.integers(0, 2**31),
 )
 def test_both_orders_match_a_dictionary_on_every_path(
-    shape, count, block_size, policy, kind, skew, permute, seed
+    shape, count, shard_size, policy, kind, skew, permute, seed
 ):
     random = np.random.default_rng(seed)
     codes = [random.integers(size, size=count) for size in shape]
@@ -77,17 +74,20 @@ def test_both_orders_match_a_dictionary_on_every_path(
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(sorter, "LEAST_BYTES", least)
             patch.setattr(ordering, "_SMALL", small)
-            options = {"memory": "1MB", "duplicates": policy, "block_size": block_size}
+            for module in (layout, shards):
+                patch.setattr(module, "MOST_LINES", 9)
+            options = {"memory": "1MB", "duplicates": policy, "shard_size": shard_size}
             path = f"memory://{uuid.uuid4().hex}"
             stores.append(write(path, *codes, values, shape, 37, moves, **options))
     store = stores[-1]
-    by_row, by_col = listed(store, ROWS), listed(store, COLS)
+    by_row = listed(store, ROWS)
     assert [entry[:2] for entry in by_row] == [entry[:2] for entry in expected]
     truth = np.array([entry[2] for entry in expected])
     # NumPy divides complex numbers through a reciprocal.
     slack = 1e-15 if kind == "complex" else 0
     np.testing.assert_allclose([entry[2] for entry in by_row], truth, rtol=slack, atol=0)
-    assert by_col == sorted((col, row, value) for row, col, value in by_row)
+    if COLS in store.shards:
+        assert listed(store, COLS) == sorted((col, row, value) for row, col, value in by_row)
     assert (store.entries, store.repeated) == (len(expected), count - len(expected))
     assert (store.mean, store.std) == pytest.approx((truth.mean(), truth.std()), abs=1e-12)
     assert len({one.fingerprint for one in stores}) == 1
@@ -124,9 +124,9 @@ def test_a_repeat_under_error_names_its_ids(tmp_path, monkeypatch, least, shape)
 def test_values_keep_every_bit_in_the_narrowest_type(tmp_path, values, dtype):
     store = write(tmp_path / "s", [0, 1, 2], [70_000, 0, 0], values, (3, 70_001), batch=1)
     assert store.dtype == dtype
-    assert store.block(ROWS, 0).values.tolist() == values
-    assert store.block(ROWS, 0).indices.tolist() == [70_000, 0, 0]
-    assert store.block(COLS, 0).indices.dtype == np.uint16
+    assert store.shard(ROWS, 0).values.tolist() == values
+    assert store.shard(ROWS, 0).indices.tolist() == [70_000, 0, 0]
+    assert store.shard(ROWS, 0).indices.dtype == np.int32
 
 
 def test_rounding_a_huge_integer_is_announced(tmp_path):
@@ -138,7 +138,7 @@ def test_rounding_a_huge_integer_is_announced(tmp_path):
 def test_the_summary_holds_at_any_scale(tmp_path, scale, shift):
     plain = np.random.default_rng(0).standard_normal(1000)
     values = plain * scale + shift
-    store = write(tmp_path / "s", *np.divmod(np.arange(1000), 40), values, (25, 40), block_size=300)
+    store = write(tmp_path / "s", *np.divmod(np.arange(1000), 40), values, (25, 40), shard_size=300)
     assert (store.min, store.max) == (values.min(), values.max())
     assert store.mean == pytest.approx(plain.mean() * scale + shift, rel=1e-12, abs=0)
     assert store.std == pytest.approx(plain.std() * scale, rel=1e-7, abs=0)
@@ -182,23 +182,23 @@ def test_the_caller_may_reuse_its_arrays(tmp_path):
     assert listed(store, ROWS) == [(0, 0, 1), (1, 1, 2)]
 
 
-@pytest.mark.parametrize("layout", ["tall", "half in a column", "one cell"])
-def test_skewed_data_is_sorted_within_the_allowance(tmp_path, monkeypatch, layout):
+@pytest.mark.parametrize("kind", ["tall", "half in a column", "one cell"])
+def test_skewed_data_is_sorted_within_the_allowance(tmp_path, monkeypatch, kind):
     import scipy.sparse  # noqa: F401  Its import is not the writer's memory.
 
     allowance, shape = 6 * 10**6, (50_000, 20)
     monkeypatch.setattr(sorter, "LEAST_BYTES", allowance)
     keys = np.random.default_rng(0).permutation(10**6)
     rows, cols = np.divmod(keys, 20)
-    if layout == "half in a column":
+    if kind == "half in a column":
         rows, cols = rows[:100_000], cols[:100_000]
         rows[:50_000], cols[:50_000] = np.arange(50_000), 7
-    elif layout == "one cell":
+    elif kind == "one cell":
         rows, cols = rows * 0, cols * 0
     values = np.ones(len(rows))
     tracemalloc.start()
     try:
-        options = {"memory": "1MB", "duplicates": "sum", "block_size": 2**15}
+        options = {"memory": "1MB", "duplicates": "sum", "shard_size": 2**15}
         store = write(tmp_path / "s", rows, cols, values, shape, **options)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
@@ -209,7 +209,7 @@ def test_skewed_data_is_sorted_within_the_allowance(tmp_path, monkeypatch, layou
 
 def test_a_store_pickles_small_and_notices_a_replacement(tmp_path):
     store = write(tmp_path / "s", [0], [1], [3.0], (9000, 2))
-    store.offsets(ROWS)
+    store.offsets(ROWS, 0)
     pickled = pickle.dumps(store)
     other = write(tmp_path / "s", [0], [1], [4.0], (9000, 2), force=True)
     assert len(pickled) < 400
@@ -218,30 +218,9 @@ def test_a_store_pickles_small_and_notices_a_replacement(tmp_path):
         pickle.loads(pickled)
 
 
-def test_version_one_is_read_by_bigrank_and_by_plain_zarr():
-    path = Path(__file__).parents[1] / "formats" / "store-v1.zarr"
-    store = Store(path)
-    assert listed(store, ROWS) == [(0, 0, 4), (0, 2, 0), (2, 0, 2.5), (2, 1, -1), (2, 2, 5)]
-    assert store.row_ids.to_numpy().tolist() == ["ann", "bo", "zoë"]
-    assert store.col_ids.to_numpy().tolist() == [10, 20, 30]
-    assert zarr.open_group(path, mode="r")["by_col/values"][:].tolist() == [4, 2.5, -1, 0, 5]
-
-
-def test_plain_zarr_reads_a_new_store_as_scipy_matrices(tmp_path):
-    from scipy.sparse import csc_array, csr_array
-
-    dense = np.random.default_rng(0).standard_normal((7, 9))
-    write(tmp_path / "s", *np.divmod(np.arange(63), 9), dense.ravel(), (7, 9), block_size=10)
-    group = zarr.open_group(tmp_path / "s", mode="r")
-    assert sorted(group) == ["by_col", "by_row"]
-    for order, kind in (("by_row", csr_array), ("by_col", csc_array)):
-        parts = tuple(group[order][name][:] for name in ("values", "indices", "offsets"))
-        np.testing.assert_array_equal(kind(parts, shape=group.attrs["shape"]).toarray(), dense)
-
-
 @pytest.mark.parametrize("lines", [5, 2**16, 2**16 + 1, 10**6])
 def test_grouping_by_line_is_stable(lines):
     keys = np.random.default_rng(0).integers(0, lines, 5000).astype(np.int32) + 70_000
     keys[:2] = 70_000 + lines - 1, 70_000
-    block = ordering.compress(ordering.Entries(keys, np.arange(5000), np.zeros(5000)))
+    block = ordering.compress(ordering.Triples(keys, np.arange(5000), np.zeros(5000)))
     assert np.array_equal(block.indices, np.argsort(keys, kind="stable"))

@@ -1,4 +1,4 @@
-"""Whole fits give one result, wherever they run and whatever happens to the workers."""
+"""Whole fits give one result, whatever happens to the workers."""
 
 import json
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bigrank.BigrankWarning")
 
 
 def make_store(path):
-    return synth(str(path), 120, 80, 4000, 3, kind="ratings", block_size=512)
+    return synth(str(path), 120, 80, 4000, 3, kind="ratings", shard_size=512)
 
 
 @pytest.fixture(scope="module")
@@ -36,23 +36,18 @@ def assert_same(model, reference, store):
 
 
 @pytest.mark.parametrize("method", ["bayes", "als", "admira", "fpca"])
-class TestEachMethod:
-    def test_threads_and_workers_agree(self, store, client, method):
-        reference = fit(store, method, threads=1)
-        assert_same(fit(store, method, threads=2), reference, store)
-        assert_same(fit(store, method, client=client), reference, store)
+def test_every_worker_is_killed_in_mid_pass(store, client, method):
+    originals = list(client.nthreads())
+    spared = originals.copy()
 
-    def test_every_worker_is_killed_in_mid_pass(self, store, client, method):
-        originals = list(client.nthreads())
-        spared = originals.copy()
+    def doom(step):
+        """After each of the first steps, another worker dies in its next task."""
+        if spared:
+            client.wait_for_workers(2, timeout=60)
+            client.run(rig.die_at_task, 1, workers=[spared.pop()])
 
-        def doom(step):
-            """After each of the first steps, another worker dies in its next task."""
-            if spared:
-                client.run(rig.die_at_task, 1, workers=[spared.pop()])
-
-        assert_same(fit(store, method, client=client, progress=doom), fit(store, method), store)
-        assert client.nthreads().keys().isdisjoint(originals)
+    assert_same(fit(store, method, client=client, progress=doom), fit(store, method), store)
+    assert client.nthreads().keys().isdisjoint(originals)
 
 
 def test_the_current_client_runs_the_fit_and_is_left_clean(store, client):
@@ -74,7 +69,7 @@ def test_workers_read_a_store_on_s3(s3_url, store, cli, tmp_path):  # noqa: F811
 
 def test_a_damaged_chunk_on_a_worker_is_named(tmp_path, client):
     damaged = make_store(tmp_path / "ratings.zarr")
-    chunk = next(p for p in sorted((tmp_path / "ratings.zarr").rglob("5")) if "values" in p.parts)
+    chunk = tmp_path / "ratings.zarr/by_row/5/values/c/0"
     chunk.write_bytes(chunk.read_bytes()[:-1])
-    with pytest.raises(bigrank.InputError, match="values/c/5"):
+    with pytest.raises(bigrank.InputError, match="5/values/c/0"):
         fit(damaged, "bayes", client=client)

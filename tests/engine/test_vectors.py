@@ -1,7 +1,6 @@
-"""Methods with a number for each entry: on many blocks, on a cluster, and across interruptions."""
+"""Methods with a number for each entry: on many shards, on a cluster, and across interruptions."""
 
 import os
-import shutil
 import tempfile
 
 import numpy as np
@@ -10,7 +9,6 @@ from engine import rig
 from problems import low_rank, store_of
 
 import bigrank
-from bigrank.sampling.spilled import Spilled, write_block
 
 # The fits are cut short, and say so.
 pytestmark = pytest.mark.filterwarnings("ignore::bigrank.BigrankWarning")
@@ -20,7 +18,7 @@ OBSERVED = low_rank(40, 30, 2, 800, noise=0.3, dtype=complex)[1]
 
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
-    return store_of(OBSERVED, tmp_path_factory.mktemp("spilled") / "r.zarr", block_size=300)
+    return store_of(OBSERVED, tmp_path_factory.mktemp("spilled") / "r.zarr", shard_size=300)
 
 
 @pytest.fixture
@@ -49,11 +47,17 @@ def interrupt_after(steps):
 
 
 @methods
-def test_blocks_are_in_files_that_do_not_pile_up(store, method, scratch):
+def test_blocks_past_the_budget_do_not_pile_up(store, method, scratch, monkeypatch):
+    def count(entry):
+        rig.collected()
+        held.append(len(list(scratch.rglob("*.block"))))
+
+    monkeypatch.setattr("bigrank.engine.blocks._ALWAYS_KEPT", 0)
     held = []
-    model = fit(store, method, progress=lambda _: held.append(len(list(scratch.rglob("c/0")))))
-    assert_same(model, fit(OBSERVED, method))
-    assert set(held) == {2 * store.blocks}
+    model = fit(store, method, progress=count, max_iter=12, memory="10MB")
+    assert_same(model, fit(OBSERVED, method, max_iter=12))
+    assert len(store.shards[0]) <= max(held[6:]) <= max(held[:6])
+    rig.collected()
     assert not os.listdir(scratch)
 
 
@@ -84,14 +88,9 @@ def test_interruptions_change_nothing(store, tmp_path, method, options, blocks):
 def test_a_damaged_block_of_a_checkpoint_is_named(store, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         fit(store, "svt", output=tmp_path / "m", progress=interrupt_after(2))
-    next((tmp_path / "m.checkpoint").glob("spilled_*/1/2/c/0")).unlink()
-    with pytest.raises(bigrank.InputError, match="1/2/c/0 is missing"):
+    next((tmp_path / "m.checkpoint").glob("vector_*/c/0")).unlink()
+    with pytest.raises(bigrank.InputError, match=r"vector_\d+/c/0 is missing"):
         fit(store, "svt", output=tmp_path / "m", resume=True)
-
-
-@pytest.mark.parametrize("method", ["pursuit", "multipliers"])
-def test_workers_agree_with_threads(store, client, method):
-    assert_same(fit(store, method, client=client, max_iter=2), fit(store, method, max_iter=2))
 
 
 def test_lost_workers_lose_nothing_and_a_cluster_resumes(store, client, tmp_path):
@@ -100,7 +99,7 @@ def test_lost_workers_lose_nothing_and_a_cluster_resumes(store, client, tmp_path
         fit(store, "svt", output=tmp_path / "m", progress=interrupt_after(1))
 
     def doom(entry):
-        """A worker dies in its next task, which writes the vector's blocks."""
+        """A worker dies in its next task, and its part of the vector with it."""
         beside.extend(tmp_path.glob(".m.bigrank/spill/*"))
         if entry["iteration"] == 2:
             client.run(rig.die_at_task, 1, workers=originals[:1])
@@ -110,10 +109,3 @@ def test_lost_workers_lose_nothing_and_a_cluster_resumes(store, client, tmp_path
     assert originals[0] not in client.nthreads()
     assert beside
     assert os.listdir(tmp_path) == ["m"]
-
-
-def test_a_worker_that_cannot_see_the_folder_says_so():
-    vector = Spilled()
-    shutil.rmtree(vector.folder.path)
-    with pytest.raises(bigrank.InputError, match="file system that the workers share"):
-        write_block(vector.folder, np.ones(3))

@@ -1,0 +1,63 @@
+"""Which shards each thread or worker takes."""
+
+from collections import defaultdict, deque
+from itertools import pairwise
+from statistics import median
+
+import numpy as np
+
+from bigrank.engine.program import overlap
+
+# Moving shards costs their cache, so it must promise to shorten a pass by this factor.
+_WORTH_MOVING = 1.2
+# A shorter pass says little about the workers' speeds.
+_TELLING_SECONDS = 0.15
+
+
+def cut(costs: np.ndarray, shards: range, shares: list[float]) -> list[range]:
+    """Consecutive runs of `shards` whose costs are as near as can be to these shares."""
+    own = costs[shards.start : shards.stop]
+    middles = np.cumsum(own) - own / 2
+    ends = middles.searchsorted(np.cumsum(shares) / sum(shares) * own.sum())
+    return [shards[start:stop] for start, stop in pairwise([0, *ends[:-1], len(own)])]
+
+
+class Placement:
+    """A run of shards for each worker, in proportion to its speed, kept from pass to pass."""
+
+    def __init__(self, costs: np.ndarray) -> None:
+        self._costs = costs
+        self._threads: dict[str, int] = {}
+        self._speeds: dict[str, deque[float]] = defaultdict(lambda: deque([1.0], maxlen=3))
+        self.runs: dict[str, range] = {}
+        self.changes = 0
+
+    def update(self, threads: dict[str, int]) -> None:
+        """Deal the shards out anew if the workers have changed, or one is holding the rest up."""
+        workers = sorted(threads)
+        speeds = {worker: threads[worker] * median(self._speeds[worker]) for worker in workers}
+        runs = cut(self._costs, range(len(self._costs)), list(speeds.values()))
+        best = dict(zip(workers, runs, strict=True))
+
+        def longest(runs: dict[str, range]) -> float:
+            return max(self._cost(run) / speeds[worker] for worker, run in runs.items())
+
+        if threads != self._threads or longest(self.runs) > _WORTH_MOVING * longest(best):
+            self._threads, self.runs, self.changes = dict(threads), best, self.changes + 1
+
+    def observe(self, times: list[tuple[range, float, float]], ran: dict[int, str]) -> None:
+        """Learn the threads' speeds from a pass. `ran` has each task's worker, by first shard."""
+        work: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+        for shards, seconds, _ in times:
+            worker = ran[shards.start]
+            # A stolen task found no cache, so it would make the thief look slow.
+            if overlap(shards, self.runs.get(worker, range(0))):
+                work[worker] += self._cost(shards), seconds
+        if len(work) > 1 and max(seconds for _, seconds in work.values()) > _TELLING_SECONDS:
+            speeds = {worker: cost / seconds for worker, (cost, seconds) in work.items()}
+            fastest = max(speeds.values())
+            for worker, speed in speeds.items():
+                self._speeds[worker].append(speed / fastest)
+
+    def _cost(self, run: range) -> float:
+        return float(self._costs[run.start : run.stop].sum())

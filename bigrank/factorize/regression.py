@@ -1,0 +1,138 @@
+"""The core of every factorisation: one regression a line, from a loss, a prior and a row solver."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigrank.factorize.losses import Loss, Squared
+from bigrank.factorize.priors import FIXED, Prior
+from bigrank.factorize.row_solvers import Cholesky, RowSolver
+from bigrank.kernels import regression as fused
+from bigrank.kernels.tiles import padded
+from bigrank.kernels.weighted import add_weighted_sums
+from bigrank.sampling.entries import Entries, contiguous, real_pairs, table
+
+# The numbers in the normal equations of the lines that are solved together.
+_BATCH = 2**21
+
+
+class Factors(NamedTuple):
+    """One side of a factorisation, with a line for each row or column.
+
+    If `biased`, the last coordinate is the line's bias. `variance` is that of its posterior.
+    """
+
+    mean: Any
+    variance: Any = None
+    biased: bool = False
+
+
+@dataclass(frozen=True)
+class Form:
+    """What some `Factors` are like, and how they lie in a kernel's table."""
+
+    dtype: np.dtype
+    coordinates: int
+    biased: bool
+    has_variance: bool
+
+    @classmethod
+    def of(cls, factors: Factors, dtype: np.dtype) -> "Form":
+        return cls(dtype, factors.mean.shape[1], factors.biased, factors.variance is not None)
+
+    @property
+    def real(self) -> np.dtype:
+        return np.finfo(self.dtype).dtype
+
+    @property
+    def rank(self) -> int:
+        """The real coordinates, without the bias."""
+        return self.coordinates * (1 + (self.dtype.kind == "c")) - self.biased
+
+    @property
+    def used(self) -> int:
+        return (self.rank + 1) * (1 + self.has_variance)
+
+    @property
+    def width(self) -> int:
+        return padded(self.used, self.real)
+
+    @property
+    def sums(self) -> int:
+        """The numbers in a line's normal equations."""
+        return fused.sums_size(self.rank, self.has_variance)
+
+    def table(self, *parts: np.ndarray) -> np.ndarray:
+        """From the means, and the variances if there are any."""
+        return table(self.dtype, *parts, spare=not self.biased)
+
+    def mean(self, solved: np.ndarray) -> np.ndarray:
+        return solved[:, : self.rank + self.biased].view(self.dtype)
+
+    def variance(self, solved: np.ndarray) -> np.ndarray:
+        return solved[:, self.rank + 1 : self.used]
+
+    def factors(self, solved: np.ndarray) -> Factors:
+        variance = self.variance(solved) if self.has_variance else None
+        return Factors(self.mean(solved), variance, self.biased)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Each line x minimises the sum of weight * |target - x . conj(other line)|^2, under a prior.
+
+    Where the other side has variances, this is the mean-field update under that `noise` variance.
+    """
+
+    prior: Prior
+    noise: float = 1.0
+    loss: Loss = Squared()  # noqa: RUF009
+    solver: RowSolver = Cholesky()  # noqa: RUF009
+
+    def solve(self, entries: Entries, other: np.ndarray, form: Form) -> tuple[np.ndarray, ...]:
+        """The solved table and its totals, for lines that have all their entries here."""
+        entries = self.loss.weigh(entries, other := contiguous(other, form.real))
+        if "weight" not in entries.fields and self.solver == Cholesky():
+            return fused.regress(*entries.real(), other, *self._settings(form))
+        step, parts = max(1, _BATCH // form.sums), []
+        for start in range(0, max(entries.lines, 1), step):
+            some = entries.of_lines(start, start + step)
+            sums = np.zeros((some.lines, form.sums), form.real)
+            _add_sums(sums, some, other, form)
+            parts.append(self.solve_sums(sums, form))
+        tables, totals = zip(*parts, strict=True)
+        return np.concatenate(tables), np.sum(totals, axis=0)
+
+    def add_sums(self, sums: np.ndarray, entries: Entries, other: np.ndarray, form: Form) -> None:
+        """Add to the normal equations of lines that have more entries elsewhere."""
+        other = contiguous(other, form.real)
+        _add_sums(sums, self.loss.weigh(entries, other), other, form)
+
+    def solve_sums(self, sums: np.ndarray, form: Form) -> tuple[np.ndarray, ...]:
+        return self.solver.solve(contiguous(sums, form.real), *self._settings(form))
+
+    def _settings(self, form: Form) -> tuple[np.ndarray, float]:
+        """The prior's terms for each real coordinate and the bias, and the kernel's noise."""
+        given = (np.broadcast_to(term, form.coordinates) for term in self.prior.terms(self.noise))
+        regularisation, mean = given
+        if form.dtype.kind == "c":
+            regularisation, mean = regularisation.repeat(2), real_pairs(mean.astype(complex))
+        terms = np.array([regularisation, regularisation * mean])
+        terms = terms if form.biased else np.column_stack([terms, [FIXED, 0.0]])
+        return terms, self.noise * form.has_variance
+
+
+def _add_sums(sums: np.ndarray, entries: Entries, other: np.ndarray, form: Form) -> None:
+    if (weights := entries.fields.get("weight")) is None:
+        fused.add_sums(sums, *entries.real(), other, form.rank)
+    else:
+        weights = weights.repeat(2) if form.dtype.kind == "c" else weights
+        add_weighted_sums(sums, entries.real(), weights, other, form.rank)
+
+
+def solve_lines(entries: Entries, other: Factors, regression: Regression) -> Factors:
+    """A half-sweep over entries that are in memory, in their precision."""
+    form = Form.of(other, entries.values.dtype)
+    given = form.table(*(part for part in other[:2] if part is not None))
+    return form.factors(regression.solve(entries, given, form)[0])

@@ -1,0 +1,160 @@
+"""Half-sweeps over a store's shards. The rows and then the columns make one map-reduce."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bigrank.engine import Once
+from bigrank.factorize.priors import Moments
+from bigrank.factorize.regression import Factors, Form, Regression
+from bigrank.kernels.regression import sums_size
+from bigrank.kernels.tiles import new_table
+from bigrank.linalg.sharded import Tall, by_shard, sharded
+from bigrank.linalg.tall import row_blocks
+from bigrank.sampling.entries import Entries, sum_type
+from bigrank.sampling.operator import Sampling
+
+# One task's normal equations take at most this share of the budget. More go in bands of columns.
+SUMS_SHARE = 1 / 16
+# Nanoseconds, for the choice of how to solve the columns: to add one number of a column's normal
+# equations for a shard, and to send and merge it; to copy and send one number of the rows' table,
+# and to fetch a row of one too large for the processor's cache.
+_ADD, _MERGE, _EXCHANGE, _MISS = 0.7, 4, 8, 4
+_CACHED_TABLE = 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A half-sweep's result. The rows' is a recipe, which the columns' pass computes on its way."""
+
+    factors: Factors
+    totals: Callable[[], np.ndarray]
+    # The same numbers as `factors`, if they lie as the next half-sweep needs them.
+    table: Any = None
+
+    @property
+    def moments(self) -> Moments:
+        return Moments.of(self.totals())
+
+
+def normal_equations(rank: int) -> int:
+    """The numbers that a task sums for each column."""
+    return sums_size(rank, variances=True)
+
+
+def solve_rows(data: Sampling, cols: Factors, regression: Regression) -> Solved:
+    """Each shard's rows follow from the columns, so they need not outlive a task."""
+    rows, form = data.rows, Form.of(cols, data.dtype)
+    other = Once(form.table, *(part for part in cols[:2] if part is not None))
+    solved = rows.map(regression.solve, data.entries, other, form)
+    table = by_shard(rows, (form.width,), form.real, _first, solved)
+    if isinstance(table, Tall):
+        table.recomputable = True
+        if data.engine.has_room(table.nbytes):
+            table.hold()
+    line = (form.coordinates,)
+    mean = by_shard(rows, line, form.dtype, form.mean, table)
+    variance = by_shard(rows, line, form.real, form.variance, table) if form.has_variance else None
+    # A complex table has two rows a line.
+    ready = table if form.dtype.kind != "c" else None
+    return Solved(Factors(mean, variance, form.biased), rows.sum(_second, solved).result, ready)
+
+
+def solve_cols(data: Sampling, rows: Solved | Factors, regression: Regression) -> Solved:
+    """The columns, on the driver."""
+    factors, table = (rows.factors, rows.table) if isinstance(rows, Solved) else (rows, None)
+    form = Form.of(factors, data.dtype)
+    if data.rows.is_single:
+        table = form.table(*(p for p in factors[:2] if p is not None)) if table is None else table
+        solved, totals = regression.solve(data.entries.adjoint(data.shape[1]), table, form)
+    else:
+        parts = [sharded(data.rows, part) for part in factors[:2] if part is not None]
+        if table is None:
+            edges = data.rows.edges * (1 + (form.dtype.kind == "c"))
+            table = Tall(data.rows, (edges, (form.width,), form.real), form.table, *parts)
+        solve = _by_exchange if _should_exchange(data, form, table.nbytes) else _by_reduction
+        solved, totals = solve(data, table, regression, form)
+    return Solved(form.factors(solved), lambda: totals)
+
+
+def _should_exchange(data: Sampling, form: Form, table_bytes: int) -> bool:
+    """Whether to give every worker the rows' factors, as suits square and very sparse matrices."""
+    if data.cols is None or not data.engine.has_room_for_whole(table_bytes):
+        return False
+    lines, count = data.shape[1], data.view.store.entries
+    touched = min(count, lines * len(data.rows.shards))
+    reduction = form.sums * (_ADD * touched + _MERGE * lines)
+    misses = _MISS * count * (table_bytes > _CACHED_TABLE)
+    return _EXCHANGE * table_bytes / form.real.itemsize + misses < reduction
+
+
+def _by_reduction(
+    data: Sampling, table: Tall, regression: Regression, form: Form
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sum the columns' normal equations over the shards. The root of the tree solves them."""
+    lines = data.shape[1]
+    dtype = sum_type(form.real, lines * form.sums)
+    line_bytes = form.sums * dtype.itemsize
+    bands = row_blocks(lines, max(256, int(SUMS_SHARE * data.engine.budget) // line_bytes))
+    if len(bands) > 1:
+        table.hold()
+    finish, parts = partial(_finish, regression, form), []
+    for band in bands:
+        given = data.entries, table, regression, form, lines, band, dtype
+        size = (band.stop - band.start) * line_bytes
+        parts.append(data.rows.fold(_add_shard, *given, finish=finish, nbytes=size).result())
+    tables, totals = zip(*parts, strict=True)
+    return np.concatenate(tables), np.sum(totals, axis=0)
+
+
+def _add_shard(
+    sums: np.ndarray | None,
+    entries: Entries,
+    table: np.ndarray,
+    regression: Regression,
+    form: Form,
+    lines: int,
+    band: slice,
+    dtype: np.dtype,
+) -> np.ndarray:
+    columns = entries.adjoint(lines).of_lines(band.start, band.stop)
+    sums = np.zeros((columns.lines, form.sums), dtype) if sums is None else sums
+    regression.add_sums(sums, columns, table, form)
+    return sums
+
+
+def _finish(regression: Regression, form: Form, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    solved, totals = regression.solve_sums(sums, form)
+    return np.ascontiguousarray(solved[:, : form.used]), totals
+
+
+def _by_exchange(
+    data: Sampling, table: Tall, regression: Regression, form: Form
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each shard of columns is solved where it is, on all the rows' factors."""
+    cols = data.cols
+    assert cols is not None
+    whole = data.rows.whole(table, _aligned)
+    solved = cols.map(regression.solve, data.column_entries(), whole, form)
+    totals = cols.sum(_second, solved)
+    used = by_shard(cols, (form.used,), form.real, _used, solved, form.used)
+    return cols.gather(used), totals.result()
+
+
+def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    return new_table(*shape, dtype)
+
+
+def _first(solved: tuple[np.ndarray, ...]) -> np.ndarray:
+    return solved[0]
+
+
+def _second(solved: tuple[np.ndarray, ...]) -> np.ndarray:
+    return solved[1]
+
+
+def _used(solved: tuple[np.ndarray, ...], columns: int) -> np.ndarray:
+    return solved[0][:, :columns]
