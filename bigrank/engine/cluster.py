@@ -24,7 +24,7 @@ from bigrank.errors import InputError
 
 # A thread's share of a pass is cut into tasks of about so many seconds, so that others can steal
 # some, and into no more than so many, since each has a total of its own.
-_TASK_SECONDS, _MOST_ROUNDS = 0.5, 8
+_TASK_SECONDS, _MOST_ROUNDS = 0.4, 8
 # The workers form a tree with this many branches: arguments go down it, and sums come up.
 _BRANCHES = 2
 # A total of up to so many bytes may stay in memory with its task's blocks.
@@ -82,8 +82,7 @@ class Cluster:
         rounds = min(max(int(seconds / _TASK_SECONDS), 1), _MOST_ROUNDS)
         runs = {}
         for address, run in partition.placement.runs.items():
-            # The last tasks are the shortest, so that a worker that ends early can steal one.
-            shares = [float(n) for n in range(rounds, 0, -1) for _ in range(threads[address])]
+            shares = [1.0] * (rounds * threads[address])
             if own := overlap(run, shards):
                 runs[address] = list(filter(None, cut(partition.costs, own, shares)))
         return runs

@@ -101,7 +101,7 @@ def _ip(line):
 @contextmanager
 def _hosts(count):
     """Network namespaces on a bridge. Yields the bridge's namespace, and the hosts'."""
-    hub, *hosts = names = [f"bigrank-{os.getpid()}-{n}" for n in ("hub", *range(count))]
+    hub, *hosts = names = [f"bigrank-{os.getpid()}-{count}-{n}" for n in ("hub", *range(count))]
     with ExitStack() as stack:
         for name in names:
             _ip(f"netns add {name}")
@@ -124,8 +124,12 @@ def _links(hub):
     return {**both, "total": sum(count["rx"]["bytes"] for count in counts.values())}
 
 
-def _networked_steps(path, method, count, args):
-    """The first host has the scheduler and the driver, and each other one a worker."""
+@contextmanager
+def _networked(path, method, count, args):
+    """Yields a paused fit, and its links' counters.
+
+    The first host has the scheduler and the driver, and each other one a worker.
+    """
     scheduler = f"tcp://{_ADDRESS.format(1)}:8786"
     env = environment() | {"DASK_LOGGING__DISTRIBUTED": "error"}
     worker = "worker", scheduler, "--nthreads", 1, "--local-directory", args.folder
@@ -139,24 +143,37 @@ def _networked_steps(path, method, count, args):
         case = {"path": path, "method": method, "workers": count, "scheduler": scheduler}
         fit = stack.enter_context(stepper(prefix=inside[0], **case))
         fit.wait()
-        steps = [fit.step(partial(_links, hub)) for _ in range(args.repeats)]
-    return medians([{**s, "busiest": max(s[f"host{n}"] for n in range(count + 1))} for s in steps])
+        fit.step()
+        yield fit, partial(_links, hub)
+
+
+def _idle(fit):
+    """The processor time that the workers use in a second with nothing to do."""
+    before = sum(sum(worker.cpu_times()[:2]) for worker in fit.workers)
+    time.sleep(2)
+    return (sum(sum(worker.cpu_times()[:2]) for worker in fit.workers) - before) / 2
 
 
 def network(args):
     if os.geteuid() or not shutil.which("ip"):
         sys.exit("This benchmark makes network namespaces, so it needs root and iproute2.")
     path = _store("100M", args)
-    print("Figures are for a step. The last line repeats the first, to show the machine's drift.")
+    print("Figures are for a step. Each cluster takes turns with one of a single worker.")
     heading(
-        "method", "workers", "busiest link", "driver's link", "total",
-        "workers' processor seconds", "times the first line's", "seconds",
+        "method", "workers", "busiest link", "driver's link", "total", "seconds",
+        "workers' processor seconds", "of which idling", "one worker's", "ratio",
     )  # fmt: skip
     for method in args.methods:
-        first = None
-        for count in (1, *args.workers, 1):
-            step = _networked_steps(path, method, count, args)
-            cpu = step["workers' cpu"]
-            first = first or cpu
-            sizes = (megabytes(step[name]) for name in ("busiest", "host0", "total"))
-            row(method, count, *sizes, cpu, cpu / first if first else "", step["seconds"])
+        with _networked(path, method, 1, args) as (alone, _):
+            for count in args.workers:
+                with _networked(path, method, count, args) as (fit, links):
+                    turns = [(fit.step(links), alone.step()) for _ in range(args.repeats)]
+                    idle = _idle(fit)
+                for step, one in turns:
+                    step["busiest"] = max(step[f"host{n}"] for n in range(count + 1))
+                    step["one"] = one["workers' cpu"]
+                    step["ratio"] = step["workers' cpu"] / step["one"]
+                step = medians([step for step, _ in turns])
+                sizes = (megabytes(step[name]) for name in ("busiest", "host0", "total"))
+                cpu = step["workers' cpu"], idle * step["seconds"], step["one"], step["ratio"]
+                row(method, count, *sizes, step["seconds"], *cpu)
