@@ -4,8 +4,11 @@ import ctypes
 import platform
 from functools import cache
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 _LARGEST_KEPT = 16 * 2**20
+# A thread's memory comes in heaps of this size, which glibc unmaps once they are empty, unless
+# its padding is as large. Only a budget with room to spare keeps them.
+_HEAP, _USUAL_PAD, _AMPLE = 2**26, 2**17, 4 * 10**9
 
 
 @cache
@@ -13,8 +16,8 @@ def _glibc() -> ctypes.CDLL | None:
     return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
-def keep_freed_memory() -> None:
-    """Let one block's buffers serve the next block.
+def keep_freed_memory(budget: int) -> None:
+    """Let one shard's buffers serve the next shard.
 
     By default each goes back to the kernel, and faulting it in again costs more than decoding
     does. These limits are half of those to which glibc raises them when large arrays are freed.
@@ -22,6 +25,7 @@ def keep_freed_memory() -> None:
     if glibc := _glibc():
         glibc.mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT)
         glibc.mallopt(_TRIM_THRESHOLD, 2 * _LARGEST_KEPT)
+        glibc.mallopt(_TOP_PAD, _HEAP if budget >= _AMPLE else _USUAL_PAD)
 
 
 def return_freed_memory() -> None:

@@ -54,7 +54,7 @@ class _Process:
             # Dask may repeat a task of an earlier pass, on that pass's terms.
             if known is None or (known != lease and known.phase <= lease.phase):
                 self._leases[lease.owner] = lease
-                keep_freed_memory()
+                keep_freed_memory(budget)
                 if known is None or (known.layout, known.phase) != (lease.layout, lease.phase):
                     CACHE.mark_stale()
                 # Not at other times, when the reserved arrays exist and would count twice.
