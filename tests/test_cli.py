@@ -101,7 +101,7 @@ def test_bad_input_leaves_nothing(cli, tmp_path, content, options, message):
 
 def test_a_damaged_store_is_named(cli, tmp_path):
     store_of(low_rank(40, 30, 2, 900)[1], tmp_path / "r.zarr", shard_size=200)
-    chunk = sorted((tmp_path / "r.zarr").glob("*/values/c/2"))[0]
+    chunk = tmp_path / "r.zarr/by_row/2/values/c/0"
     chunk.unlink()
     assert str(chunk) in cli("fit", "r.zarr", "--rank", 2, code=2).stderr
     assert os.listdir(tmp_path) == ["r.zarr"]

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -50,11 +51,31 @@ def in_task() -> bool:
 
 def in_threads(tasks: list[Callable[[], Any]], threads: int | None = None) -> list[Any]:
     """The results of a graph of independent tasks, which start in their order."""
+    from dask.callbacks import Callback
     from dask.threaded import get
 
     # Of tasks that depend on nothing, Dask starts the one with the highest key.
     graph = {("bigrank", f"{len(tasks) - n:06}"): (_as_task, task) for n, task in enumerate(tasks)}
-    return list(get(graph, list(graph), num_workers=threads))
+    pool, results = ThreadPoolExecutor(local_threads(threads), "bigrank"), Future[Any]()
+    # Dask would take its global callbacks away from the caller for the length of the pass.
+    callbacks = list(Callback.active)
+
+    def run() -> None:
+        try:
+            results.set_result(get(graph, list(graph), pool=pool, callbacks=callbacks))
+        except BaseException as error:
+            results.set_exception(error)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    # A signal may land on another thread, and then does not end an untimed wait such as Dask's.
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        while not wait([results], timeout=0.1).done:
+            pass
+        return list(results.result())
+    finally:
+        pool.shutdown(wait=False)
 
 
 def _as_task(task: Callable[[], Any]) -> Any:
