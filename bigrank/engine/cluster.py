@@ -22,9 +22,10 @@ from bigrank.engine.sharded import Held, ShardedArray
 from bigrank.engine.workers import Workers
 from bigrank.errors import InputError
 
-# A thread's share of a pass is cut into tasks of about so many seconds, so that others can steal
-# some, and into no more than so many, since each has a total of its own.
-_TASK_SECONDS, _MOST_ROUNDS = 0.4, 8
+# A thread's share of a long pass is cut into tasks of about so many seconds, which others can
+# steal, and into no more than so many. A stolen task moves its total and its part of a factor, so
+# shorter ones would make the traffic grow with the rows.
+_TASK_SECONDS, _MOST_ROUNDS = 8.0, 8
 # The workers form a tree with this many branches: arguments go down it, and sums come up.
 _BRANCHES = 2
 # A total of up to so many bytes may stay in memory with its task's blocks.
@@ -91,7 +92,9 @@ class Cluster:
         self, tasks: worker.Tasks, runs: dict[str, list[range]], program: Program, inputs: Inputs
     ) -> tuple[Future, list[tuple[range, Any]]]:
         """Submit a pass. Returns the future of its totals, and those of its tasks' blocks."""
-        tree, held, sums = list(runs), [], []
+        # The root has the most to do at the end, and the worker with the most shards is fastest.
+        tree = sorted(runs, key=lambda address: -sum(map(len, runs[address])))
+        held, sums = [], []
         copies = self._spread(tasks, tree)
 
         def task(n: int, name: str, *arguments: Any, priority: int = 1) -> Future:

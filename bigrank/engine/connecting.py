@@ -34,8 +34,6 @@ _CALM_SETTINGS: dict[str, object] = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.worker.memory.monitor-interval": "250ms",
-    # A pass takes about as long as Dask would wait between two looks for tasks to steal.
-    "distributed.scheduler.work-stealing-interval": "100ms",
 }
 
 

@@ -159,7 +159,8 @@ class Engine:
         """The array as a Dask array, with a chunk for each task that holds some of it."""
         import dask.array as da
 
-        name, runs = f"sharded-{uuid.uuid4().hex}", array.partition.held(array).runs
+        name = f"sharded-{uuid.uuid4().hex}"
+        runs = sorted(array.partition.held(array).runs, key=lambda run: run[0].start)
         origin = (0,) * (len(array.shape) - 1)
         graph = {
             (name, n, *origin): (np.concatenate, (_picker(array.key, shards), holder))

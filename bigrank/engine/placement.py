@@ -10,6 +10,7 @@ from bigrank.engine.program import overlap
 
 # Moving shards costs their cache, so it must promise to shorten a pass by this factor.
 _WORTH_MOVING = 1.2
+_PLAIN_CHANGE = 2.5
 # A shorter pass says little about the workers' speeds.
 _TELLING_SECONDS = 0.15
 
@@ -20,6 +21,12 @@ def cut(costs: np.ndarray, shards: range, shares: list[float]) -> list[range]:
     middles = np.cumsum(own) - own / 2
     ends = middles.searchsorted(np.cumsum(shares) / sum(shares) * own.sum())
     return [shards[start:stop] for start, stop in pairwise([0, *ends[:-1], len(own)])]
+
+
+def _likely(speeds: deque[float]) -> float:
+    """The median of the latest speeds, unless the last is too far from it to be noise."""
+    usual = median(speeds)
+    return usual if usual / _PLAIN_CHANGE < speeds[-1] < usual * _PLAIN_CHANGE else speeds[-1]
 
 
 class Placement:
@@ -35,7 +42,7 @@ class Placement:
     def update(self, threads: dict[str, int]) -> None:
         """Deal the shards out anew if the workers have changed, or one is holding the rest up."""
         workers = sorted(threads)
-        speeds = {worker: threads[worker] * median(self._speeds[worker]) for worker in workers}
+        speeds = {worker: threads[worker] * _likely(self._speeds[worker]) for worker in workers}
         runs = cut(self._costs, range(len(self._costs)), list(speeds.values()))
         best = dict(zip(workers, runs, strict=True))
 

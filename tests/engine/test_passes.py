@@ -53,7 +53,7 @@ def test_tall_arithmetic_matches_numpy(engine):
     np.testing.assert_array_equal(engine.compute(engine.to_dask(tall))[0], TALL)
 
 
-@pytest.mark.parametrize("edges", [EDGES, np.arange(0, 1201, 300)], ids=["ragged", "even"])
+@pytest.mark.parametrize("edges", [EDGES, np.arange(0, 1201, 300), [0, 600, 900, 1200]], ids=str)
 @pytest.mark.parametrize("condition", [1, 1e14])
 def test_the_blocked_qr_of_a_sharded_matrix(engine, edges, condition):
     matrix = (TALL * np.geomspace(1, condition, 7)) @ np.linalg.qr(TALL[:7])[0]
