@@ -8,8 +8,9 @@ import numpy as np
 
 from bigrank.engine.program import overlap
 
-# Moving shards costs their cache, so it must promise to shorten a pass by this factor.
-_WORTH_MOVING = 1.2
+# Shards that move lose their cache and take their factors along, so a move must promise to
+# shorten a pass by this factor. A shared host's noise often comes to 1.2.
+_WORTH_MOVING = 1.4
 _PLAIN_CHANGE = 2.5
 # A shorter pass says little about the workers' speeds.
 _TELLING_SECONDS = 0.15
