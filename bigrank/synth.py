@@ -10,7 +10,8 @@ import numpy as np
 
 from bigrank.budget import memory_budget
 from bigrank.errors import InputError
-from bigrank.io.places import PathLike, place
+from bigrank.io.overlap import are_nested
+from bigrank.io.places import PathLike
 from bigrank.store import Ids, Store, StoreWriter
 from bigrank.store.spill import cut_lines, in_order
 from bigrank.store.writer import require_line_memory
@@ -226,5 +227,5 @@ def _check(
         raise InputError(f"rank {rank} is above the size of {size}")
     if (total := sum(counts.values())) > int(rows) * int(cols):
         raise InputError(f"{size} does not have {total:,} distinct entries")
-    if len({place(path).path for path, _ in outputs}) < len(outputs):
-        raise InputError("the test entries need an output of their own")
+    if len(outputs) > 1 and are_nested(outputs[_TRAIN][0], outputs[_TEST][0]):
+        raise InputError("the test entries need an output of their own, beside the other")

@@ -2,9 +2,13 @@
 
 import atexit
 import functools
+import http.client
 import logging
 import os
+import threading
 import uuid
+from contextlib import closing, contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
@@ -49,3 +53,54 @@ def s3_url(monkeypatch):
     system.mkdir(bucket)
     yield f"s3://{bucket}"
     s3fs.S3FileSystem.clear_instance_cache()
+
+
+_ERRORS = {"conflict": (409, "ConditionalRequestConflict"), "denied": (403, "AccessDenied")}
+
+
+@contextmanager
+def faulty_link(choose):
+    """Within a test that has `s3_url`, reach the server through a proxy on loopback.
+
+    `choose(method, headers)` gives a request's fault: None, "lost reply", "conflict" or "denied".
+    """
+    import s3fs
+
+    class Proxy(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def relay(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            fault = choose(self.command, self.headers)
+            if fault in _ERRORS:
+                status, code = _ERRORS[fault]
+                body = f"<Error><Code>{code}</Code><Message>{fault}</Message></Error>".encode()
+                headers = [("Content-Length", len(body)), ("Connection", "close")]
+            else:
+                host = _endpoint().removeprefix("http://")
+                with closing(http.client.HTTPConnection(host)) as server:
+                    server.request(self.command, self.path, body, dict(self.headers))
+                    reply = server.getresponse()
+                    status, headers, body = reply.status, reply.getheaders(), reply.read()
+            self.close_connection = True
+            if fault != "lost reply":
+                self.send_response_only(status)
+                for header in headers:
+                    self.send_header(*header)
+                self.end_headers()
+                self.wfile.write(body)
+
+        do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+    with (
+        ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        threading.Thread(target=proxy.serve_forever, args=(0.01,), daemon=True).start()
+        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{proxy.server_port}")
+        s3fs.S3FileSystem.clear_instance_cache()
+        try:
+            yield
+        finally:
+            s3fs.S3FileSystem.clear_instance_cache()
+            proxy.shutdown()

@@ -35,12 +35,13 @@ def command(
     Each row of SOURCE, a store or anything that `ingest` reads, is solved from its entries with
     the model's columns fixed.
     """
-    from bigrank.io import Output
+    from bigrank.io import Output, require_apart
     from bigrank.model import write_model
     from bigrank.serve import load
 
     if duplicates:
         reading["duplicates"] = duplicates
+    require_apart(output, model, source)
     with Output(output, force, kind="model") as claimed:
         old = load(model)
         new = old.fold_in(list(source), **options, **reading)

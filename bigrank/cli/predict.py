@@ -31,7 +31,7 @@ def command(
     PAIRS has a row id and a column id on each line. The output has the columns row, col and
     prediction, in the same order. An unknown id gets the mean plus whichever bias is known.
     """
-    with table_output(output, force) as write:
+    with table_output(output, force, model, pairs) as write:
         from bigrank.serve import load
         from bigrank.serve.streaming import predictions
 

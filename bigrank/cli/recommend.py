@@ -71,14 +71,17 @@ def command(
     prediction. Without --row or --rows every row gets a list. An unknown row gets the overall
     best columns. The options for reading apply to --store, or without it to --rows.
     """
-    with table_output(output, force) as write:
+    from bigrank.serve import load
+    from bigrank.serve.origin import files_behind
+
+    fitted = load(model)
+    with table_output(output, force, files_behind(fitted), rows, options["store"]) as write:
         from bigrank.engine import connect
-        from bigrank.serve import load
         from bigrank.serve.recommending import recommendations
 
         for_rows: dict[str, Any] = {}
         if rows is not None and options["store"] is None:
             for_rows, options["reading"] = options["reading"], for_rows
-        fitted, asked = load(model), named_ids(row, rows, for_rows)
+        asked = named_ids(row, rows, for_rows)
         with connect(**cluster, memory=memory) as client:
             write(recommendations(fitted, asked, memory=memory, client=client, **options))

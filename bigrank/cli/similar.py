@@ -37,7 +37,7 @@ def command(
     The output has the columns col, neighbor and similarity, nearest first; the similarity is the
     cosine between two columns of the low-rank part. Without COL or --cols every column gets a list.
     """
-    with table_output(output, force) as write:
+    with table_output(output, force, model, cols) as write:
         from bigrank.engine import connect
         from bigrank.serve import load
         from bigrank.serve.similarity import neighbors

@@ -33,15 +33,16 @@ _GROUP = 2**18
 
 
 @contextmanager
-def table_output(path: str | None, force: bool) -> Iterator[Callable[[Tables], None]]:
-    """Claim the output, then give a function that writes a table's parts to it."""
+def table_output(path: str | None, force: bool, *inputs: Any) -> Iterator[Callable[[Tables], None]]:
+    """Claim an output that is none of `inputs`, then give a function that writes a table to it."""
+    import gzip
+
+    from bigrank.io import output_file, require_apart
+
+    require_apart("-" if path is None else path, *inputs)
     if path is None or path == "-":
         yield _print
         return
-    import gzip
-
-    from bigrank.io import output_file
-
     suffix, zipped = _format_of(path)
     count = 0
 

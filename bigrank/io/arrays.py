@@ -7,7 +7,7 @@ fill values, and hands each read to an event loop.
 import json
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import google_crc32c
@@ -50,8 +50,6 @@ class Array:
         self._numbers = range(len(record["crc32c"]) // 8)
         self._checked = False
         self._open: OpenFiles | None = None
-        if self.dtype.kind not in _NUMBERS:
-            raise damaged(folder, "is not an array of numbers")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Array, (self.folder, self.record)
@@ -99,7 +97,7 @@ class Array:
         """Whether `folder` is this array's own, and still holds it."""
         name = os.path.realpath if isinstance(folder, Local) else str
         same = name(folder.path) == name(self.folder.path)
-        return same and read_json(folder / METADATA) == _metadata(self.record)
+        return same and _describes(read_json(folder / METADATA), self.record)
 
     def copy(self, folder: Place, check: Callable[[np.ndarray], None]) -> Record:
         """Write the same chunks at `folder`, one at a time, each after `check` has seen it."""
@@ -108,7 +106,7 @@ class Array:
             check(_decode(self._file(number), data, self.record, number))
             assert data is not None
             (folder / _key(number, len(self.shape))).write(data)
-        (folder / METADATA).write(json.dumps(_metadata(self.record)).encode())
+        write_metadata(folder, self.record)
         return self.record
 
     def _file(self, number: int) -> Place:
@@ -121,7 +119,7 @@ class Array:
 
     def _check_metadata(self) -> None:
         file = self.folder / METADATA
-        if read_json(file) != _metadata(self.record):
+        if not _describes(read_json(file), self.record):
             raise damaged(file, "is missing or altered")
         self._checked = True
 
@@ -148,7 +146,7 @@ class ArrayWriter:
             if len(head) == room:
                 self._flush()
 
-    def close(self, scalar: bool = False) -> Record:
+    def close(self, scalar: bool = False, dimensions: Sequence[str] = ()) -> Record:
         if not self._checksums:
             self._chunk = max(1, self._length)
         if self._pending:
@@ -156,7 +154,7 @@ class ArrayWriter:
         record = self._record()
         if scalar:
             record["shape"] = []
-        write_metadata(self._folder, record)
+        write_metadata(self._folder, record, dimensions)
         return record
 
     def _flush(self, scalar: bool = False) -> None:
@@ -178,7 +176,7 @@ class ArrayWriter:
         }
 
 
-def write_array(folder: Place, array: np.ndarray) -> Record:
+def write_array(folder: Place, array: np.ndarray, dimensions: Sequence[str] = ()) -> Record:
     """Write an array that is in memory."""
     array = np.asarray(array)
     if array.dtype.kind not in _NUMBERS:
@@ -186,7 +184,7 @@ def write_array(folder: Place, array: np.ndarray) -> Record:
     trailing = array.shape[1:]
     writer = ArrayWriter(folder, array.dtype, chunk_length(array.shape, array.dtype), trailing)
     writer.append(np.atleast_1d(array))
-    return writer.close(scalar=array.ndim == 0)
+    return writer.close(array.ndim == 0, dimensions)
 
 
 def chunk_length(shape: tuple[int, ...], dtype: np.dtype) -> int:
@@ -212,22 +210,44 @@ def write_chunk(
     return f"{checksum:08x}"
 
 
-def write_metadata(folder: Place, record: Record) -> None:
-    (folder / METADATA).write(json.dumps(_metadata(record)).encode())
+def write_metadata(folder: Place, record: Record, dimensions: Sequence[str] = ()) -> None:
+    """xarray needs a name for every axis. By default they are names that no other array has."""
+    own = (f"{os.path.basename(folder.path)}_{axis}" for axis in range(len(record["shape"])))
+    metadata = _metadata(record) | {"attributes": {}, "dimension_names": list(dimensions or own)}
+    (folder / METADATA).write(json.dumps(metadata).encode())
 
 
-def read_json(file: Place) -> Any:
-    """The file's JSON, or None if there is no such file."""
-    data = file.read()
+def is_record(record: Any) -> bool:
+    """Whether this has the form of a `Record`, with a checksum for each chunk of its shape."""
     try:
-        return None if data is None else json.loads(data)
+        shape, step, checksums = record["shape"], record["chunk"], record["crc32c"]
+        if not all(type(size) is int and size >= 0 for size in [*shape, step]):
+            return False
+        chunks = -(-math.prod(shape[:1]) // step) if math.prod(shape) else 0
+        dtype = np.dtype(record["dtype"])
+    except (KeyError, TypeError, ValueError, SyntaxError, ZeroDivisionError):
+        return False
+    numbers = dtype.kind in _NUMBERS and dtype.name == record["dtype"]
+    return numbers and isinstance(checksums, str) and len(checksums) == 8 * chunks
+
+
+def files_of(record: Record) -> list[str]:
+    """The files in the array's folder."""
+    numbers = range(len(record["crc32c"]) // 8)
+    return [METADATA, *(_key(number, len(record["shape"])) for number in numbers)]
+
+
+def read_json(file: Place) -> dict[str, Any] | None:
+    """The file's JSON object, or None if there is no such file."""
+    if (data := file.read()) is None:
+        return None
+    try:
+        value = json.loads(data)
     except (ValueError, RecursionError):
         raise damaged(file, "is not valid JSON") from None
-
-
-def _read_chunk(folder: Place, record: Record, number: int, spare: int = 0) -> np.ndarray:
-    file = folder / _key(number, len(record["shape"]))
-    return _decode(file, file.read(), record, number, spare)
+    if not isinstance(value, dict):
+        raise damaged(file, "is not a JSON object")
+    return value
 
 
 def _decode(
@@ -256,6 +276,11 @@ def _key(number: int, dimensions: int) -> str:
     return f"c/{number}" + "/0" * (dimensions - 1) if dimensions else "c"
 
 
+def _describes(metadata: dict[str, Any] | None, record: Record) -> bool:
+    """Other programs may add attributes, names and defaults, none of which changes a value."""
+    return metadata is not None and _metadata(record).items() <= metadata.items()
+
+
 def _metadata(record: Record) -> dict[str, Any]:
     dtype, shape = np.dtype(record["dtype"]), record["shape"]
     chunk_shape = [record["chunk"], *(max(1, size) for size in shape[1:])] if shape else []
@@ -279,5 +304,4 @@ def _metadata(record: Record) -> dict[str, Any]:
             {"name": "blosc", "configuration": compression},
             {"name": "crc32c"},
         ],
-        "attributes": {},
     }

@@ -3,14 +3,14 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 from bigrank.errors import BigrankError, InputError
-from bigrank.io.arrays import Array, Record, damaged, read_json, write_array
+from bigrank.io.arrays import Array, Record, damaged, is_record, read_json, write_array
 from bigrank.io.places import METADATA, PathLike, Place, place
 
 # Where an output waits, inside its staging directory, while its replacement is moved in.
@@ -37,19 +37,28 @@ class Group:
             )
         attributes = metadata["attributes"]
         self._checksum = header.pop("checksum", None)
-        if self._checksum != digest(attributes) or metadata != _node(attributes):
+        if self._checksum != digest(attributes) or metadata["node_type"] != "group":
             raise damaged(self._folder / METADATA, "fails its checksum")
+        records = header.get("arrays")
+        if not isinstance(records, dict) or not all(map(is_record, records.values())):
+            raise damaged(self._folder / METADATA, "has a malformed list of arrays")
         self.attrs = {key: value for key, value in attributes.items() if key != "bigrank"}
-        self.arrays = {
-            name: Array(self._folder / name, record) for name, record in header["arrays"].items()
-        }
+        self.arrays = {name: Array(self._folder / name, records[name]) for name in records}
+
+    @contextmanager
+    def interpreting(self) -> Iterator[None]:
+        """A context for code that trusts the attributes and arrays to be those of the format."""
+        try:
+            yield
+        except InputError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+            problem = f"lacks {error}" if isinstance(error, KeyError) else f"is malformed ({error})"
+            raise damaged(self._folder / METADATA, problem) from error
 
     def is_current(self) -> bool:
         """Whether the folder still holds the group that was opened."""
-        try:
-            header = _header(read_json(self._folder / METADATA))
-        except InputError:
-            return False
+        header = header_in(self._folder)
         return header is not None and header.get("checksum") == self._checksum
 
     def read(self, prefix: str = "") -> dict[str, np.ndarray]:
@@ -58,7 +67,10 @@ class Group:
 
 
 def kind_of(path: PathLike) -> str | None:
-    """Whether bigrank wrote a "store", a "model" or a "checkpoint" at `path`; otherwise None."""
+    """Whether bigrank wrote a "store", a "model" or a "checkpoint" at `path`; otherwise None.
+
+    Metadata that is not even Zarr's is an error, since nothing could read that folder.
+    """
     text = os.fspath(path)
     if text.startswith(("http://", "https://")):
         # A URL with a query has nothing below it, and web servers deny a missing file in many ways.
@@ -66,18 +78,23 @@ def kind_of(path: PathLike) -> str | None:
             return None if "?" in text else kind_in(place(text))
         return None
     named = place(path)
-    kind = kind_in(named) or kind_in(named.staging_directory() / OLD)
+    header = _header(_read_node(named)) or header_in(named.staging_directory() / OLD)
     # A filled table is marked only so that --force may replace it. It is read as any other Zarr.
-    return None if kind == "table" else kind
+    return None if header is None or header["kind"] == "table" else header["kind"]
 
 
 def kind_in(folder: Place) -> str | None:
     """The kind of the complete group in exactly this folder, if there is one."""
+    header = header_in(folder)
+    return None if header is None else header["kind"]
+
+
+def header_in(folder: Place) -> dict[str, Any] | None:
+    """The manifest of the complete group in exactly this folder, if there is one. Not checked."""
     try:
-        header = _header(read_json(folder / METADATA))
+        return _header(_read_node(folder))
     except InputError:
         return None
-    return None if header is None else header["kind"]
 
 
 def write_group(
@@ -97,13 +114,17 @@ def seal(
     folder: Place, kind: str, version: int, attrs: Mapping[str, Any], records: dict[str, Record]
 ) -> None:
     """Make a group of arrays already written. The last write marks it complete."""
-    parents = {name[:at] for name in records for at, letter in enumerate(name) if letter == "/"}
-    for parent in sorted(parents):
+    for parent in sorted(subgroups(records)):
         (folder / parent / METADATA).write(json.dumps(_node({})).encode())
     header = {"kind": kind, "version": version, "arrays": records}
     attributes = json.loads(json.dumps({**attrs, "bigrank": header}, default=_plain))
     attributes["bigrank"]["checksum"] = digest(attributes)
     (folder / METADATA).write(json.dumps(_node(attributes)).encode())
+
+
+def subgroups(arrays: Iterable[str]) -> set[str]:
+    """The groups that lie between the root and the arrays of these names."""
+    return {name[:at] for name in arrays for at, letter in enumerate(name) if letter == "/"}
 
 
 def read_group(
@@ -119,14 +140,6 @@ def read_attrs(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     return Group(path, kind, newest).attrs
 
 
-def remove_group(path: PathLike) -> None:
-    """Delete the group that bigrank wrote at `path`. Anything else there is left alone."""
-    named = place(path)
-    for folder in (named.staging_directory() / OLD, named):
-        if kind_in(folder):
-            folder.remove()
-
-
 def digest(value: Any) -> str:
     """SHA-256 of a JSON value, whatever its spacing and the order of its keys."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
@@ -136,12 +149,25 @@ def _locate(named: Place) -> tuple[Place, Any]:
     """The group, or its old version if a writer died while it was replacing that."""
     for folder in (named, named.staging_directory() / OLD):
         try:
-            metadata = read_json(folder / METADATA)
+            metadata = _read_node(folder)
         except PermissionError as error:
             raise InputError(f"cannot read {folder.path}: {error.strerror or error}") from error
         if metadata is not None:
             return folder, metadata
     return named, None
+
+
+def _read_node(folder: Place) -> dict[str, Any] | None:
+    """The folder's Zarr metadata, or None if it has none."""
+    file = folder / METADATA
+    metadata = read_json(file)
+    if metadata is not None and not (
+        metadata.get("zarr_format") == 3
+        and metadata.get("node_type") in ("group", "array")
+        and isinstance(metadata.get("attributes", {}), dict | None)
+    ):
+        raise damaged(file, "is not Zarr metadata")
+    return metadata
 
 
 def _node(attributes: dict[str, Any]) -> dict[str, Any]:

@@ -3,15 +3,17 @@
 import errno
 import os
 import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from types import TracebackType
 from typing import BinaryIO, Self
 
 from bigrank.errors import BigrankError, InputError
+from bigrank.io import contents
 from bigrank.io.group import OLD, kind_in
-from bigrank.io.locks import Busy, Lock, acquire
-from bigrank.io.places import UNFINISHED, Local, PathLike, Place, Remote, place
+from bigrank.io.locks import Busy, Lock
+from bigrank.io.places import UNFINISHED, Local, PathLike, Place, Remote, place, resolved
 
 _NEW = "new"
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -22,6 +24,7 @@ class Output:
 
     Entering refuses an existing output, unless `force` is set and bigrank wrote it. With `kind`,
     it must also be of that kind, so that a model cannot replace the store it is fitted on.
+    It also refuses one that holds a file of the user's. A file that is added later is kept.
     """
 
     def __init__(self, path: PathLike, force: bool = False, kind: str | None = None) -> None:
@@ -30,7 +33,7 @@ class Output:
         self._target = _resolved(named)
         self._force, self._kind = force, kind
         self._directory = self._target.staging_directory()
-        self._old, self._new = self._directory / OLD, self._directory / _NEW
+        self._old, self._new = self._directory / OLD, _new_in(self._directory)
         self._staging = self._new
 
     @property
@@ -41,7 +44,11 @@ class Output:
         self._lock = _lock(self._target)
         try:
             self._recover()
-            if not self._check() and isinstance(self._target, Remote):
+            if self._check():
+                # A fit replaces its checkpoint again and again, and must not be kept from that.
+                if self._kind != "checkpoint":
+                    _refuse_additions(self.path, contents.of(self._target).foreign)
+            elif isinstance(self._target, Remote):
                 # With nothing to protect, spare the object store a copy of every chunk.
                 self._staging = self._target
                 (self._target / UNFINISHED).write(b"")
@@ -83,34 +90,46 @@ class Output:
         _require_held(self._lock, self.path)
         if kind_in(self._staging) is None:
             raise BigrankError(f"nothing complete was written for {self.path}")
+        written = self._staging.files()
+        contents.list_nodes(self._staging, written)
+        if lost := contents.missing(self._staging, written):
+            raise BigrankError(
+                f"another program removed {contents.listed(lost)} from {self.staging} while this "
+                f"run was writing there, so {self.path} was not published; run it again"
+            )
         if self._staging is self._target:
             (self._target / UNFINISHED).unlink()
             return
         if self._check():
-            self._target.move(self._old)
+            own, added = contents.of(self._target)
+            _refuse_additions(self.path, [name for name in added if (self._new / name).exists()])
+            self._target.move(self._old, own)
+        else:
+            self._target.remove(contents.litter(self._target))
         self._new.move(self._target)
 
     def _tidy(self, failed: bool) -> None:
         if not self._lock.is_held():
-            return
-        if self._staging is not self._target:
+            self._new.remove()
+        elif self._staging is not self._target:
             self._recover()
-        elif failed or kind_in(self._target) is None:
-            self._target.remove()
+        elif failed or (self._target / UNFINISHED).is_file():
+            contents.discard(self._target)
 
     def _recover(self) -> None:
         """Undo whatever a writer left half done, this one or an earlier one."""
-        self._new.remove()
+        _remove_new(self._directory)
         marker = self._target / UNFINISHED
         if kind_in(self._target):
             marker.unlink()
         else:
             if marker.is_file():
-                self._target.remove()
+                contents.discard(self._target)
             if kind_in(self._old):
                 _refuse_foreign(self._target, self.path)
+                self._target.remove(contents.litter(self._target))
                 self._old.move(self._target)
-        self._old.remove()
+        contents.discard(self._old, self._target)
 
 
 def tidy(path: PathLike) -> None:
@@ -131,9 +150,9 @@ def output_file(path: PathLike, force: bool = False) -> Iterator[BinaryIO]:
     target = _resolved(named)
     _check_file(target, named.path, force)
     lock = _lock(target)
-    new = target.staging_directory() / _NEW
+    new = _new_in(target.staging_directory())
     try:
-        new.remove()
+        _remove_new(target.staging_directory())
         with _explaining_full_disk(named.path):
             with new.open_for_writing() as file:
                 yield file
@@ -144,9 +163,19 @@ def output_file(path: PathLike, force: bool = False) -> Iterator[BinaryIO]:
             new.move(target)
     finally:
         with suppress(OSError, BigrankError):
-            if lock.is_held():
-                new.remove()
+            new.remove()
         lock.release()
+
+
+def _new_in(directory: Place) -> Place:
+    """A name of this writer's own, so that one who has lost the lock spoils nothing of the next."""
+    return directory / f"{_NEW}-{uuid.uuid4().hex[:12]}"
+
+
+def _remove_new(directory: Place) -> None:
+    for name in directory.names():
+        if name.partition("-")[0] == _NEW:
+            (directory / name).remove()
 
 
 def _is_stream(named: Place) -> bool:
@@ -161,12 +190,12 @@ def _resolved(named: Place) -> Place:
     """Write through a symbolic link, so that the link stays."""
     if isinstance(named, Remote) and named.is_bucket:
         raise InputError(f"{named.path} is a whole bucket; name an output inside it")
-    return Local(os.path.realpath(named.path)) if isinstance(named, Local) else named
+    return resolved(named)
 
 
 def _lock(target: Place) -> Lock:
     try:
-        return acquire(target.staging_directory())
+        return Lock(target.staging_directory())
     except Busy:
         raise InputError(f"another bigrank run is already writing {target.path}") from None
     except OSError as error:
@@ -180,13 +209,21 @@ def _require_held(lock: Lock, path: str) -> None:
 
 
 def _refuse_foreign(target: Place, path: str) -> None:
-    if target.is_file() or target.names():
+    if target.is_file() or contents.is_occupied(target):
         raise InputError(
             f"{path} already exists and is not something that bigrank wrote, so even --force "
             "does not replace it; choose another output, or remove it yourself"
         )
     if isinstance(target, Local) and (os.path.ismount(target.path) or target.path == os.getcwd()):
         raise InputError(f"{path} cannot be replaced; name an output inside it")
+
+
+def _refuse_additions(path: str, names: list[str]) -> None:
+    if names:
+        raise InputError(
+            f"{path} holds {contents.listed(names)}, and even --force deletes nothing that bigrank "
+            "did not write as part of it; move that elsewhere, or choose another output"
+        )
 
 
 def _check_file(target: Place, path: str, force: bool) -> None:

@@ -1,9 +1,9 @@
 """Files and folders, on the local disk or at an fsspec URL, behind one small interface."""
 
 import os
-import shutil
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO, Self
 
@@ -15,6 +15,8 @@ PathLike = str | os.PathLike[str]
 METADATA = "zarr.json"
 # Shows that a folder with no metadata is bigrank's own unfinished work.
 UNFINISHED = ".bigrank-unfinished"
+# The seconds before each further try of a change that conflicted with another.
+_PAUSES = (0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0)
 
 
 class Place(ABC):
@@ -48,28 +50,37 @@ class Place(ABC):
         """What the folder holds; nothing if there is no such folder."""
 
     @abstractmethod
+    def files(self) -> list[str]:
+        """The relative paths of the files at any depth in the folder. A link counts as a file."""
+
+    @abstractmethod
     def unlink(self) -> None:
         """Remove the file, if it exists."""
 
     @abstractmethod
-    def move(self, target: Any) -> None:
-        """Move the file or group. At every moment one of the two is complete."""
+    def move(self, target: Any, only: list[str] | None = None) -> None:
+        """Move the file or group. At every moment one of the two is complete.
 
-    @abstractmethod
-    def _remove_contents(self) -> None:
-        """Remove all that the folder holds, but for the mark of unfinished work."""
+        Where files move one by one, `only` names those that do. A disk renames the whole folder.
+        """
 
-    def remove(self) -> None:
-        """Remove the file or folder. Half a group looks neither complete nor like a user's."""
+    def exists(self) -> bool:
+        return self.is_file() or bool(self.names())
+
+    def remove(self, only: list[str] | None = None) -> None:
+        """Remove the file or folder, or `only` these of its files.
+
+        Half a group looks neither complete nor like a user's.
+        """
         if self.is_file():
             self.unlink()
-        elif self.names():
+        elif names := set(self.files() if only is None else only):
             with suppress(OSError):  # A full disk must still let go of its files.
                 (self / UNFINISHED).write(b"")
-            (self / METADATA).unlink()
-            self._remove_contents()
+            # One at a time, because fsspec's bulk removal reads [, * and ? as patterns.
+            for name in sorted(names - {UNFINISHED}, key=lambda name: name != METADATA):
+                (self / name).unlink()
             (self / UNFINISHED).unlink()
-        self.prune()
 
     def prune(self) -> None:  # noqa: B027
         """Remove the folder if it is empty. Object stores have none to remove."""
@@ -95,8 +106,14 @@ class Local(Place):
 
     def write(self, data: bytes, exclusive: bool = False) -> None:
         os.makedirs(os.path.dirname(self.path), exist_ok=True)
-        with open(self.path, "xb" if exclusive else "wb") as file:
-            file.write(data)
+        file = open(self.path, "xb" if exclusive else "wb")  # noqa: SIM115
+        try:
+            with file:
+                file.write(data)
+        except OSError:
+            if exclusive:  # Or an empty file would stand in the way of the next try.
+                self.unlink()
+            raise
 
     def open_for_writing(self) -> BinaryIO:
         return open(self.path, "wb")
@@ -110,28 +127,34 @@ class Local(Place):
         except (FileNotFoundError, NotADirectoryError):
             return []
 
+    def files(self) -> list[str]:
+        found = []
+        with suppress(FileNotFoundError, NotADirectoryError), os.scandir(self.path) as entries:
+            for entry in entries:
+                if entry.is_dir(follow_symlinks=False):
+                    found += [f"{entry.name}/{name}" for name in (self / entry.name).files()]
+                else:
+                    found.append(entry.name)
+        return found
+
     def unlink(self) -> None:
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, NotADirectoryError):
             os.unlink(self.path)
 
-    def remove(self) -> None:
+    def remove(self, only: list[str] | None = None) -> None:
         if os.path.islink(self.path):
             self.unlink()
-        else:
-            super().remove()
-
-    def _remove_contents(self) -> None:
-        for entry in list(os.scandir(self.path)):
-            if entry.is_dir(follow_symlinks=False):
-                shutil.rmtree(entry.path)
-            elif entry.name != UNFINISHED:
-                os.unlink(entry.path)
+            return
+        super().remove(only)
+        for folder, _, _ in os.walk(self.path, topdown=False):
+            Local(folder).prune()
 
     def prune(self) -> None:
         with suppress(OSError):
             os.rmdir(self.path)
 
-    def move(self, target: "Local") -> None:
+    def move(self, target: "Local", only: list[str] | None = None) -> None:
+        os.makedirs(os.path.dirname(target.path), exist_ok=True)
         os.replace(self.path, target.path)
 
 
@@ -161,9 +184,9 @@ class Remote(Place):
         return None
 
     def write(self, data: bytes, exclusive: bool = False) -> None:
-        with self._reaching():
-            self._make_parent()
-            self._system.pipe_file(self._key, data, mode="create" if exclusive else "overwrite")
+        self._make_parent()
+        mode = "create" if exclusive else "overwrite"
+        self._change(lambda: self._system.pipe_file(self._key, data, mode=mode))
 
     def open_for_writing(self) -> BinaryIO:
         with self._reaching():
@@ -175,47 +198,65 @@ class Remote(Place):
             return self._system.isfile(self._key)
 
     def names(self) -> list[str]:
-        return sorted({name.partition("/")[0] for name in self._files()})
+        return sorted({name.partition("/")[0] for name in self.files()})
 
-    def unlink(self) -> None:
-        with suppress(FileNotFoundError), self._reaching():
-            self._system.rm_file(self._key)
-
-    def _remove_contents(self) -> None:
-        # One at a time, because fsspec's bulk removal reads [, * and ? as patterns.
-        for name in self._files():
-            if name != UNFINISHED:
-                (self / name).unlink()
-
-    def move(self, target: "Remote") -> None:
-        if self.is_file():
-            self._copy(target)
-        else:
-            (target / UNFINISHED).write(b"")
-            for name in sorted(self._files(), key=lambda name: name == METADATA):
-                (self / name)._copy(target / name)
-            (target / UNFINISHED).unlink()
-        self.remove()
-
-    def _copy(self, target: "Remote") -> None:
-        with self._reaching():
-            target._make_parent()
-            self._system.cp_file(self._key, target._key)
-
-    def _make_parent(self) -> None:
-        # Object stores, which are the asynchronous systems, would create a bucket instead.
-        if not self._system.async_impl:
-            self._system.makedirs(self._key.rpartition("/")[0], exist_ok=True)
-
-    def _files(self) -> list[str]:
+    def files(self) -> list[str]:
         with suppress(FileNotFoundError), self._reaching():
             self._system.invalidate_cache()
             return self._below(self._system.find(self._key))
         return []
 
+    def glob(self) -> list[Self]:
+        """The places that match this one as a pattern."""
+        prefix = self.path.removesuffix(self._key)
+        with self._reaching():
+            self._system.invalidate_cache()
+            keys = self._system.glob(self._key)
+        return [type(self)(prefix + key, self._system, key) for key in keys]
+
+    def unlink(self) -> None:
+        with suppress(FileNotFoundError):
+            self._change(lambda: self._system.rm_file(self._key))
+
+    def move(self, target: "Remote", only: list[str] | None = None) -> None:
+        if self.is_file():
+            self._copy(target)
+        else:
+            only = self.files() if only is None else only
+            (target / UNFINISHED).write(b"")
+            for name in sorted(only, key=lambda name: name == METADATA):
+                (self / name)._copy(target / name)
+            (target / UNFINISHED).unlink()
+        self.remove(only)
+
+    def _copy(self, target: "Remote") -> None:
+        target._make_parent()
+        self._change(lambda: self._system.cp_file(self._key, target._key))
+
+    def _make_parent(self) -> None:
+        # Object stores, which are the asynchronous systems, would create a bucket instead.
+        if not self._system.async_impl:
+            with self._reaching():
+                self._system.makedirs(self._key.rpartition("/")[0], exist_ok=True)
+
+    def _change(self, request: Callable[[], Any]) -> None:
+        """S3 answers 409 when two changes of a key cross, and leaves it to the caller to retry."""
+        for pause in (*_PAUSES, None):
+            try:
+                with self._reaching():
+                    request()
+                return
+            except OSError as error:
+                reply = getattr(error.__cause__, "response", None)
+                details = reply.get("ResponseMetadata", {}) if isinstance(reply, dict) else {}
+                if pause is None or details.get("HTTPStatusCode") != 409:
+                    raise
+                time.sleep(pause)
+
     def _below(self, keys: list[str]) -> list[str]:
         prefix = f"{self._key}/"
-        return [key[len(prefix) :] for key in keys if key.startswith(prefix) and key != prefix]
+        # A key that ends in a slash is how some tools show a folder.
+        return [key[len(prefix) :] for key in keys if key.startswith(prefix) and key[-1] != "/"]
 
     @contextmanager
     def _reaching(self) -> Iterator[None]:
@@ -237,12 +278,17 @@ class Memory(Remote):
     def _make_parent(self) -> None:
         pass
 
-    def _files(self) -> list[str]:
+    def files(self) -> list[str]:
         return self._below(list(self._system.store))
 
     def read(self) -> bytes | None:
         file = self._system.store.get(self._key)
         return None if file is None else file.getvalue()
+
+
+def resolved(named: Place) -> Place:
+    """The place that symbolic links lead to."""
+    return Local(os.path.realpath(named.path)) if isinstance(named, Local) else named
 
 
 def place(path: PathLike) -> Place:

@@ -13,7 +13,7 @@ import numpy as np
 
 from bigrank.budget import format_bytes
 from bigrank.errors import BigrankError
-from bigrank.io.locks import Busy, Lock, acquire
+from bigrank.io.locks import Busy, Lock
 from bigrank.io.places import Local
 
 _PREFIX = "bigrank-scratch-"
@@ -27,7 +27,7 @@ def scratch_folder() -> Iterator[Path]:
     _sweep()
     try:
         folder = Path(tempfile.mkdtemp(prefix=_PREFIX))
-        lock = acquire(Local(str(folder)))
+        lock = Lock(Local(str(folder)))
     except OSError as error:
         raise no_room(str(error.strerror)) from error
     try:
@@ -45,7 +45,7 @@ def _sweep() -> None:
                 continue
             # A new folder with no content may be one that its owner is about to lock.
             if (folder / _CONTENT).exists() or time.time() - status.st_mtime > _LOCKING_SECONDS:
-                _discard(folder, acquire(Local(str(folder))))
+                _discard(folder, Lock(Local(str(folder)), wait=False))
 
 
 def _discard(folder: Path, lock: Lock) -> None:

@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from bigrank.io.group import remove_group
+from bigrank.io.contents import remove_group
 from bigrank.io.scratch import scratch_folder
 
 

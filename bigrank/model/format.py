@@ -5,6 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from bigrank.errors import BigrankError, InputError
+from bigrank.io.arrays import write_metadata
 from bigrank.io.group import Group, kind_of, seal
 from bigrank.io.places import place
 from bigrank.model.lines import Lines
@@ -30,6 +31,17 @@ _ATTRS = {
     "data": dict,
 }
 _SCALARS = ("offset", "scale", "noise")
+# The names of the axes that arrays share.
+_DIMENSIONS = {"U": ["row", "component"], "s": ["component"], "V": ["col", "component"]} | {
+    f"{side}_{name}": dimensions
+    for side in ("row", "col")
+    for names, dimensions in [
+        (("ids", "bias", "counts"), [side]),
+        (("mean", "variance"), [side, "coordinate"]),
+        (("prior_mean", "prior_variance"), ["coordinate"]),
+    ]
+    for name in names
+}
 
 
 def write_model(result: Result, path: str) -> None:
@@ -57,6 +69,8 @@ def write_model(result: Result, path: str) -> None:
     folder = place(path)
     present = {name: Lines.of(array) for name, array in arrays.items() if array is not None}
     records = {name: lines.write(folder / name) for name, lines in present.items()}
+    for name in records.keys() & _DIMENSIONS.keys():
+        write_metadata(folder / name, records[name], _DIMENSIONS[name])
     seal(folder, "model", VERSION, attrs, records)
 
 

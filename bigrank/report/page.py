@@ -9,11 +9,12 @@ import numpy as np
 from bigrank import __version__
 from bigrank.errors import require, warn
 from bigrank.ingest.sources import check_reading
-from bigrank.io import output_file
+from bigrank.io import output_file, require_apart
 from bigrank.model import Lines
 from bigrank.model.cache import CHUNKS
 from bigrank.report.measuring import Errors, measure
 from bigrank.serve import Model, load
+from bigrank.serve.origin import files_behind
 from bigrank.serve.training import fitted_on, missing_text, training_store
 from bigrank.store import Store
 
@@ -37,8 +38,9 @@ def write_report(
     check_reading(reading)
     for module in ("jinja2", "matplotlib"):
         require(module, "report", "the report")
+    fitted = model if isinstance(model, Model) else load(model)
+    require_apart(path, files_behind(fitted), test, store)
     with output_file(os.fspath(path), force) as file, CHUNKS.within(memory):
-        fitted = model if isinstance(model, Model) else load(model)
         entries = training_store(fitted, store, reading, memory)
         baseline = None if entries is None else _baseline(entries, memory)
         held_out = None if test is None else measure(fitted, baseline, test, reading)

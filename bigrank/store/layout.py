@@ -16,6 +16,7 @@ from bigrank.store.summary import Summary
 
 # A shard's array is one chunk, unless a single line is longer than this.
 _LONGEST_CHUNK = 2**22
+_ID_DIMENSIONS = {"row_ids": ["row"], "col_ids": ["col"]}
 
 
 class Layout:
@@ -43,7 +44,9 @@ class Layout:
                 self._write(axis, shard)
         for name, some in zip(ID_NAMES, ids, strict=True):
             for key, array in some.to_arrays(name).items():
-                self._records[key] = write_array(self._folder / key, array)
+                self._records[key] = write_array(
+                    self._folder / key, array, _ID_DIMENSIONS.get(key, ())
+                )
         entries, records = self._sides[ROWS].entries[-1], dict(sorted(self._records.items()))
         attrs = {
             "shape": self._shape,
@@ -72,7 +75,8 @@ class Layout:
             chunk = max(1, min(len(array), _LONGEST_CHUNK))
             writer = ArrayWriter(self._folder / group / name, array.dtype, chunk)
             writer.append(array)
-            self._records[f"{group}/{name}"] = writer.close()
+            dimension = "edge" if name == "offsets" else "entry"
+            self._records[f"{group}/{name}"] = writer.close(dimensions=[dimension])
 
 
 class _Side:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigrank.errors import InputError
+from bigrank.io.arrays import Array
 from bigrank.io.group import Group
 from bigrank.io.places import PathLike
 from bigrank.store.ids import Ids
@@ -40,21 +41,27 @@ class Store:
 
     def __init__(self, path: PathLike) -> None:
         self._group = Group(path, "store", VERSION)
-        attrs = self._group.attrs
         self.path: str = self._group.path
-        self.shape: tuple[int, int] = (attrs["shape"][ROWS], attrs["shape"][COLS])
-        self.entries: int = attrs["entries"]
+        with self._group.interpreting():
+            self._describe(self._group.attrs)
+
+    def _describe(self, attrs: dict[str, Any]) -> None:
+        rows, cols = map(_count, attrs["shape"])
+        self.shape: tuple[int, int] = (rows, cols)
+        self.entries: int = _count(attrs["entries"])
         self.version = 2 if "shards" in attrs else 1
         self.dtype = np.dtype(attrs.get("dtype") or self._group.arrays["by_row/values"].dtype)
+        if self.dtype.kind not in "fc":
+            raise ValueError(f"its values are of type {self.dtype}")
         self.is_complex = self.dtype.kind == "c"
-        self.min: float = attrs["min"]
-        self.max: float = attrs["max"]
-        self.mean: Any = complex(*attrs["mean"]) if self.is_complex else attrs["mean"]
-        self.std: float = attrs["std"]
-        self.shard_size: int = attrs.get("shard_size") or _version_1_size(attrs)
-        self.fingerprint: str = attrs["fingerprint"]
-        self.source: dict[str, Any] = attrs["source"]
-        self.repeated: int = attrs["repeated"]
+        self.min: float = float(attrs["min"])
+        self.max: float = float(attrs["max"])
+        self.mean: Any = complex(*attrs["mean"]) if self.is_complex else float(attrs["mean"])
+        self.std: float = float(attrs["std"])
+        self.shard_size: int = _count(attrs.get("shard_size") or _version_1_size(attrs))
+        self.fingerprint: str = str(attrs["fingerprint"])
+        self.source: dict[str, Any] = dict(attrs["source"])
+        self.repeated: int = _count(attrs["repeated"], least=0)
         # What a version 1 store of these entries has, once `fingerprint.matches` has needed it.
         self.earlier_fingerprint: str | None = None
 
@@ -83,7 +90,9 @@ class Store:
         return self._ids(COLS)
 
     def _ids(self, axis: int) -> Ids:
-        return Ids.from_arrays(self._group.read(ID_NAMES[axis]), ID_NAMES[axis], self.shape[axis])
+        name = ID_NAMES[axis]
+        with self._group.interpreting():
+            return Ids.from_arrays(self._group.read(name), name, self.shape[axis])
 
     @property
     def long_axis(self) -> int:
@@ -94,13 +103,21 @@ class Store:
     @cached_property
     def shards(self) -> dict[int, Shards]:
         """For the rows, and for the columns if the store has that order too."""
-        if self.version == 1:
-            offsets = (self._group.arrays[f"{order}/offsets"] for order in ORDERS)
-            return {n: Shards.of(array.read(), self.shard_size) for n, array in enumerate(offsets)}
-        return {
-            ORDERS.index(order): Shards(np.array(edges["lines"]), np.array(edges["entries"]))
-            for order, edges in self._group.attrs["shards"].items()
-        }
+        with self._group.interpreting():
+            if self.version == 1:
+                offsets = (self._group.arrays[f"{order}/offsets"].read() for order in ORDERS)
+                found = {n: Shards.of(array, self.shard_size) for n, array in enumerate(offsets)}
+            else:
+                found = {
+                    ORDERS.index(order): Shards(
+                        np.array(edges["lines"], np.int64), np.array(edges["entries"], np.int64)
+                    )
+                    for order, edges in self._group.attrs["shards"].items()
+                }
+            for axis in {ROWS, self.long_axis, *found}:
+                if not found[axis].cover(self.shape[axis], self.entries):
+                    raise ValueError("its shards do not add up to its shape and entries")
+        return found
 
     def shard(self, axis: int, number: int, spare: int = 0) -> Block:
         """Read and check one shard. Its arrays are the caller's; `spare` zeros end `indices`."""
@@ -143,13 +160,17 @@ class Store:
     def _read(self, axis: int, number: int, name: str, spare: int = 0) -> np.ndarray:
         if self.version == 1:
             start, stop = self.shards[axis].entries[number : number + 2].tolist()
-            found = self._group.arrays[f"{ORDERS[axis]}/{name}"].slice(start, stop)
+            found = self._array(f"{ORDERS[axis]}/{name}").slice(start, stop)
         else:
-            array = self._group.arrays[f"{ORDERS[axis]}/{number}/{name}"]
+            array = self._array(f"{ORDERS[axis]}/{number}/{name}")
             if array.shape[0] == array.record["chunk"]:
                 return array.chunk(0, spare)
             found = array.read()
         return np.concatenate([found, np.zeros(spare, found.dtype)])
+
+    def _array(self, name: str) -> Array:
+        with self._group.interpreting():
+            return self._group.arrays[name]
 
     def _inconsistent(self, number: int) -> InputError:
         return InputError(f"{self.path} is damaged: shard {number} points outside it")
@@ -174,6 +195,12 @@ class Store:
             "block_size": size,
             "repeated": self.repeated,
         }
+
+
+def _count(value: Any, least: int = 1) -> int:
+    if not isinstance(value, int) or value < least:
+        raise ValueError(f"{value!r} is not a count")
+    return value
 
 
 def _version_1_size(attrs: dict[str, Any]) -> int:

@@ -30,6 +30,13 @@ class Shards:
     def __len__(self) -> int:
         return len(self.lines) - 1
 
+    def cover(self, lines: int, entries: int) -> bool:
+        """Whether the shards run in order over so many lines and entries."""
+        return self.lines.shape == self.entries.shape == (len(self.lines),) and all(
+            edges[0] == 0 and edges[-1] == total and (np.diff(edges) >= 0).all()
+            for edges, total in ((self.lines, lines), (self.entries, entries))
+        )
+
 
 def shard_end(offsets: np.ndarray, first: int, size: int) -> int:
     """Where the shard that starts at line `first` ends. Only a single line may exceed `size`."""

@@ -1,10 +1,7 @@
 import errno
-import fcntl
 import itertools
 import os
 import shutil
-import subprocess
-import sys
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,56 +9,19 @@ from pathlib import Path
 import fsspec
 import numpy as np
 import pytest
-from s3_server import s3_url  # noqa: F401
+from outputs import files, process, save, saved
 
 from bigrank.errors import BigrankError, InputError
 from bigrank.io import (
     Output,
-    kind_of,
-    locks,
     output_file,
     places,
-    read_group,
     remove_group,
     scratch_folder,
     write_group,
 )
 from bigrank.store import Store
 from bigrank.synth import synth
-
-
-@pytest.fixture(params=["local", "memory", "s3"])
-def root(request, tmp_path):
-    if request.param == "s3":
-        return request.getfixturevalue("s3_url")
-    return f"memory://{tmp_path.name}" if request.param == "memory" else str(tmp_path)
-
-
-def files(root):
-    system, key = fsspec.core.url_to_fs(root)
-    system.invalidate_cache()
-    return sorted(name[len(key) + 1 :] for name in system.find(key))
-
-
-def save(path, number, force=False, **options):
-    with Output(path, force, **options) as output:
-        write_group(output.staging, "model", 1, {}, {"x": np.array([number])})
-
-
-def saved(path):
-    return read_group(path, "model", 1)[1]["x"].item() if kind_of(path) else None
-
-
-@contextmanager
-def process(code, *args):
-    """Run `code` until it prints a line, and SIGKILL it when the context ends."""
-    script = f"import sys\nfrom bigrank.io import *\n{code}"
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-u", "-c", script, *args], **pipes) as child:
-        try:
-            yield child.stdout.readline().strip()
-        finally:
-            child.kill()
 
 
 def test_an_output_is_replaced_only_by_force_and_by_a_finished_run(root):
@@ -163,7 +123,7 @@ def dying_after(changes):
             pass
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bigrank.io.output.acquire", lambda folder: Unlocked())
+        patch.setattr("bigrank.io.output.Lock", lambda folder: Unlocked())
         for kind, third in ((places.Local, "move"), (places.Remote, "_copy")):
             for name in ("write", "unlink", third):
                 patch.setattr(kind, name, mortal(getattr(kind, name)))
@@ -193,55 +153,6 @@ def test_death_at_any_step_leaves_one_whole_version_and_no_obstacle(root, before
         if finished:
             break
     assert [version for version, _ in itertools.groupby(seen)] == [before, after]
-
-
-@pytest.mark.parametrize("root", ["local", "s3"], indirect=True)
-def test_a_living_writer_blocks_others_and_a_killed_one_does_not(root):
-    code = """
-from bigrank.store import layout
-from bigrank.synth import synth
-layout.seal = lambda *_: input("all chunks written\\n")
-synth(sys.argv[1], 20, 20, 100, 2)
-"""
-    path = f"{root}/s.zarr"
-    with process(code, path) as line:
-        assert line == "all chunks written"
-        with pytest.raises(InputError, match="already writing"):
-            synth(path, 20, 20, 50, 2, force=True)
-    assert kind_of(path) is None
-    with pytest.raises(InputError):
-        Store(path)
-    store = synth(path, 20, 20, 50, 2)
-    assert len(store.shard(0, 0).values) == 50
-    assert all(name.startswith(("s.zarr/by_", "s.zarr/zarr.json")) for name in files(root))
-
-
-def test_a_lease_from_another_machine_counts_while_it_is_renewed(tmp_path, monkeypatch):
-    path = f"memory://{tmp_path.name}/m"
-    machines = itertools.count()
-    monkeypatch.setattr(locks, "_machine", lambda: f"machine {next(machines)}")
-    monkeypatch.setattr(locks, "RENEWAL_SECONDS", 0.02)
-    with Output(path) as first:
-        with pytest.raises(InputError, match="already writing"):
-            save(path, 2)
-        write_group(first.staging, "model", 1, {}, {})
-    monkeypatch.setattr(locks, "EXPIRY_SECONDS", 0.1)
-    monkeypatch.setattr(locks._Lease, "_renew", lambda self: None)
-    with pytest.raises(BigrankError, match="lost its lock"), Output(path, force=True):
-        save(path, 3, force=True)
-    assert saved(path) == 3
-
-
-def test_a_disk_without_flock_is_locked_by_lease(tmp_path, monkeypatch):
-    def unsupported(*args):
-        raise OSError(errno.ENOSYS, "Function not implemented")
-
-    monkeypatch.setattr(fcntl, "flock", unsupported)
-    with Output(tmp_path / "m") as output:
-        with pytest.raises(InputError, match="already writing"):
-            save(tmp_path / "m", 2)
-        write_group(output.staging, "model", 1, {}, {})
-    assert os.listdir(tmp_path) == ["m"]
 
 
 @pytest.mark.parametrize(
@@ -287,7 +198,7 @@ def test_scratch_is_removed_and_only_a_dead_runs_is_swept(tmp_path, monkeypatch)
     assert not os.listdir(tmp_path)
 
 
-def test_s3_names_a_missing_chunk_and_a_missing_bucket(s3_url):  # noqa: F811
+def test_s3_names_a_missing_chunk_and_a_missing_bucket(s3_url):
     store = synth(f"{s3_url}/deep/s.zarr", 20, 20, 100, 2, shard_size=60)
     fsspec.filesystem("s3").rm_file(f"{store.path}/by_col/1/indices/c/0")
     assert 50 < len(store.shard(1, 0).values) <= 60
