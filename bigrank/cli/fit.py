@@ -70,7 +70,11 @@ def default_output(sources: tuple[str, ...]) -> str:
 )
 @click.option("--start", metavar="MODEL", help="Start from this earlier model, on newer data.")
 @memory_option
-@click.option("--resume", is_flag=True, help="Go on from the output's checkpoint, if it has one.")
+@click.option(
+    "--resume",
+    is_flag=True,
+    help="Go on with the output's fit, if that was cut off or has a higher --max-iter now.",
+)
 @click.option(
     "--checkpoint-every",
     type=click.FloatRange(min=0),

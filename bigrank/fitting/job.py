@@ -8,14 +8,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bigrank.engine import Engine, Partition
-from bigrank.errors import InputError
-from bigrank.fitting.checkpoint import Checkpoint, Identity
+from bigrank.errors import InputError, warn
+from bigrank.fitting.checkpoint import Checkpoint, Identity, clear_remains
 from bigrank.fitting.loop import Run, Watcher
+from bigrank.fitting.methods import solver_class
 from bigrank.fitting.result import asked
 from bigrank.fitting.stores import fit_store
 from bigrank.ingest.sources import as_store, is_store
 from bigrank.io import Output, kind_of
-from bigrank.model import Result, read_model, write_model
+from bigrank.model import Result, Status, read_model, write_model
 from bigrank.solver.base import Settings
 from bigrank.store import Store
 
@@ -43,33 +44,48 @@ class FitJob:
         if self.output is None:
             if self.resume or self.checkpoint_every is not None:
                 raise InputError("checkpoints are kept beside the output, so they need `output`")
-            return self._fit(None, None)
-        checkpoint = Checkpoint(self.output, self.checkpoint_every)
-        # A checkpoint beside a model is that of a forced fit, which may replace the model.
-        replacing = self.force or (self.resume and checkpoint.exists())
+            return self._fit(None, None, None)
+        checkpoint, earlier = Checkpoint(self.output, self.checkpoint_every), None
+        # An unfinished fit beside a model is one that was allowed to replace the model.
+        replacing = self.force or (self.resume and checkpoint.is_unfinished())
         if self.resume and not replacing and kind_of(self.output) == "model":
-            return self._finished(self.output)
+            earlier, replacing = read_model(self.output), True
+            limit = self._limit(earlier.method)
+            if earlier.status != Status.STEP_LIMIT or earlier.iterations >= limit:
+                return self._finished(earlier, self.output, checkpoint)
         with Output(self.output, replacing, kind="model") as output:
-            if checkpoint.exists() and not self.resume and not self.force:
+            if not self.resume and not self.force and checkpoint.is_unfinished():
                 raise InputError(
                     f"an unfinished fit left the checkpoint {checkpoint.path}; "
                     "use --resume to go on with it, or --force to start afresh"
                 )
-            model = self._fit(checkpoint, output.staging)
+            model = self._fit(checkpoint, output.staging, earlier)
             write_model(model, output.staging)
-        checkpoint.remove()
+        if checkpoint.kept:
+            log.info("To go on from %s, use --resume and a larger --max-iter.", checkpoint.path)
+        else:
+            checkpoint.remove()
         if model.rows.bias.on_disk or model.cols.bias.on_disk:
             # The tasks wrote its long side in a folder that has moved since.
             model = replace(read_model(output.path), store=model.store)
         model.path = output.path
         return model
 
-    def _fit(self, checkpoint: Checkpoint | None, folder: str | None) -> Result:
+    def _fit(
+        self, checkpoint: Checkpoint | None, folder: str | None, earlier: Result | None
+    ) -> Result:
+        """`earlier` is this fit's model from a run with fewer steps."""
         shared = self.client is not None
         store = as_store(self.source, self.reading, self.memory, shared, self.output)
-        settings = self._settings(store)
-        identity = Identity(store, asked(settings), self.memory)
-        watcher = _Watcher(checkpoint, identity, self.resume, self.progress)
+        settings, identity = self._settings(store), self._identity(store, earlier)
+        resuming = self.resume
+        if checkpoint and resuming and not checkpoint.is_unfinished():
+            # A checkpoint does not say which model its fit started from.
+            same_start = earlier is not None or self.start is None
+            resuming = same_start and checkpoint.leads_to(identity, self._limit(settings.method))
+        if earlier and not resuming:
+            log.info("The model ran out of steps and has no checkpoint, so the fit starts again.")
+        watcher = _Watcher(checkpoint, identity, resuming, self.progress)
         with Engine(self.client, memory=self.memory, output=self.output) as engine:
             model = fit_store(store, settings, engine, watcher, self.start, folder)
         if not is_store(self.source):
@@ -81,14 +97,33 @@ class FitJob:
             return replace(self.settings, method="als")
         return self.settings
 
-    def _finished(self, output: str) -> Result:
-        """A requeued job may find its work done."""
-        model = read_model(output)
-        store = as_store(self.source, self.reading, self.memory, False, None)
-        before = {**model.settings, "data": model.data.get("fingerprint")}
-        now = Identity(store, asked(self._settings(store)), self.memory)
-        now.require_same(before, f"the model {output}")
+    def _limit(self, method: str) -> int:
+        return self.settings.max_iter or solver_class(method).max_iter
+
+    def _identity(self, store: Store, earlier: Result | None) -> Identity:
+        """That of this fit, which must be the one that made `earlier`."""
+        identity = Identity(store, asked(self._settings(store)), self.memory)
+        if earlier:
+            before = {**earlier.settings, "data": earlier.data.get("fingerprint")}
+            identity.require_same(before, f"the model {self.output}")
+        return identity
+
+    def _finished(self, model: Result, output: str, checkpoint: Checkpoint) -> Result:
+        """A requeued job may find its work done, or have been killed as it tidied up."""
+        self._identity(as_store(self.source, self.reading, self.memory, False, None), model)
+        clear_remains(output)
+        clear_remains(checkpoint.path)
+        if model.status == Status.STEP_LIMIT:
+            warn(
+                f"the fit ran out of steps at step {model.iterations}, before it converged; "
+                f"to go on, use --resume with a --max-iter above {model.iterations}"
+            )
+            return model
+        if not checkpoint.is_unfinished():
+            checkpoint.remove()
         log.info("This fit has already finished.")
+        if model.status != Status.CONVERGED:
+            warn(model.status.sentence)
         return model
 
 
@@ -105,30 +140,27 @@ def _origin(source: Any, reading: dict[str, Any]) -> dict[str, Any] | None:
 class _Watcher(Watcher):
     checkpoint: Checkpoint | None
     identity: Identity
-    resume: bool
+    resuming: bool
     progress: Callable[[dict[str, Any]], None] | None
 
     def transposed(self, preferred: bool) -> bool:
-        earlier = self._earlier()
+        earlier = self.checkpoint if self.resuming else None
         self.identity.transposed = earlier.transposed() if earlier else preferred
         return self.identity.transposed
 
     def saved(self, rows: Partition) -> Run | None:
-        earlier = self._earlier()
+        earlier = self.checkpoint if self.resuming else None
         return earlier.load(self.identity, rows) if earlier else None
-
-    def _earlier(self) -> Checkpoint | None:
-        return (
-            self.checkpoint
-            if self.resume and self.checkpoint and self.checkpoint.exists()
-            else None
-        )
 
     def stepped(self, run: Run) -> None:
         if self.checkpoint and run.state.status is None:
             self.checkpoint.save_if_due(run, self.identity)
         if self.progress:
             self.progress(run.history[-1])
+
+    def out_of_steps(self, run: Run) -> None:
+        if self.checkpoint:
+            self.checkpoint.save(run, self.identity, final=True)
 
     def stopped(self, run: Run, error: BaseException) -> None:
         # Bad input would fail again, and a fit that has taken no step has nothing to lose.

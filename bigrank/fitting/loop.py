@@ -38,6 +38,9 @@ class Watcher:
     def stepped(self, run: Run) -> None:
         """A step has ended."""
 
+    def out_of_steps(self, run: Run) -> None:
+        """The fit ends here, and could go on from this run with a higher limit."""
+
     def stopped(self, run: Run, error: BaseException) -> None:
         """An exception, such as an interrupt, is ending the fit after this last whole step."""
 
@@ -47,15 +50,16 @@ def iterate(solver: Solver, begin: Callable[[], Run], watcher: Watcher) -> Run:
     started = time.perf_counter()
     run = begin()
     started -= run.history[-1]["seconds"] if run.history else 0.0
-    limit = solver.max_iter if solver.settings.max_iter is None else solver.settings.max_iter
+    limit = solver.settings.max_iter or solver.max_iter
     try:
         while run.state.status is None:
             if len(run.history) >= limit:
+                watcher.out_of_steps(run)
                 return _ended(run, Status.STEP_LIMIT)
             state = _finite_step(solver, run.state)
             if state is None:
                 return _ended(run, Status.DIVERGED)
-            entry = {"iteration": len(run.history) + 1, **solver.notes(state)}
+            entry = {"iteration": len(run.history) + 1, "phase": "fit", **solver.notes(state)}
             entry["seconds"] = time.perf_counter() - started
             run = Run(state, [*run.history, entry])
             watcher.stepped(run)

@@ -17,6 +17,7 @@ from s3_server import s3_url  # noqa: F401
 
 import bigrank
 from bigrank.fitting import checkpoint
+from bigrank.fitting.methods import METHODS as ALL_METHODS
 from bigrank.io import kind_of
 
 METHODS = ["bayes", "als", "admira", "fpca"]
@@ -163,6 +164,107 @@ def test_version_1_checkpoints_resume(tmp_path, method, exact):
     assert steps[0]["iteration"] == 4
     expected = bigrank.fit(store, **options)
     np.testing.assert_allclose(model.to_dense(), expected.to_dense(), atol=0.05)
+
+
+@pytest.mark.parametrize("method", ["bayes", "svt"])
+def test_version_2_checkpoints_resume(tmp_path, method):
+    """Each holds three steps of a rank-2 fit of the wide store beside it, in three shards."""
+    shutil.unpack_archive(FORMATS / "checkpoints-v2.zip", tmp_path)
+    store, steps = tmp_path / "wide.zarr", []
+    options = {"rank": 2, "method": method, "exact": method == "svt"}
+    model = bigrank.fit(
+        store, output=tmp_path / method, resume=True, progress=steps.append, **options
+    )
+    assert steps[0]["iteration"] == 4
+    assert {entry["phase"] for entry in model.history} == {"fit"}
+    np.testing.assert_allclose(
+        model.to_dense(), bigrank.fit(store, **options).to_dense(), atol=0.05
+    )
+
+
+def limited(limit, *arguments, **options):
+    """Fit until the steps run out. Returns the numbers of those that this call took."""
+    steps = []
+    with pytest.warns(bigrank.BigrankWarning, match="ran out of steps"):
+        model = bigrank.fit(*arguments, max_iter=limit, progress=steps.append, **options)
+    assert model.status == "step_limit"
+    return [entry["iteration"] for entry in steps]
+
+
+# `sdp` takes one step.
+@pytest.mark.parametrize("method", [method for method in ALL_METHODS if method != "sdp"])
+def test_a_fit_that_ran_out_of_steps_goes_on(tmp_path, method):
+    exact = method in ("bregman", "subgradient", "svt", "multipliers")
+    store = store_of(low_rank(30, 40, 2, 900, noise=0 if exact else 0.3)[1], shard_size=500)
+    options = {"rank": 2, "method": method, "exact": exact}
+    assert limited(1, store, output=tmp_path / "m", **options) == [1]
+    assert limited(3, store, output=tmp_path / "m", resume=True, **options) == [2, 3]
+    limited(3, store, output=tmp_path / "whole", **options)
+    model = bigrank.load(tmp_path / "m")
+    assert_same(model, bigrank.load(tmp_path / "whole"))
+    assert all(entry["phase"] in ("select", "fit") for entry in model.history)
+
+
+def test_no_higher_limit_changes_nothing_and_the_default_one_finishes(tmp_path, store, caplog):
+    options = {"rank": 4, "output": tmp_path / "m", "resume": True}
+    limited(2, store, **options)
+    written = (tmp_path / "m/zarr.json").read_bytes()
+    for limit in (2, 1):
+        with caplog.at_level("INFO", "bigrank"), pytest.warns(match="--max-iter above 2"):
+            assert bigrank.fit(store, max_iter=limit, **options).iterations == 2
+    assert "finished" not in caplog.text
+    with pytest.raises(bigrank.InputError, match="rank was 4, and is 3"):
+        bigrank.fit(store, **options | {"rank": 3})
+    assert (tmp_path / "m/zarr.json").read_bytes() == written
+    assert stopped(1, store, **options) is None
+    assert_same(bigrank.fit(store, **options), bigrank.fit(store, rank=4))
+    assert sorted(os.listdir(tmp_path)) == ["m", "r.zarr"]
+
+
+def test_without_its_checkpoint_a_longer_fit_starts_again(tmp_path, store):
+    limited(2, store, rank=4, output=tmp_path / "m")
+    shutil.rmtree(tmp_path / "m.checkpoint")
+    assert limited(3, store, rank=4, output=tmp_path / "m", resume=True) == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("limit", "options"), [(3, {}), (3, {"resume": True, "seed": 1}), (1, {"resume": True})]
+)
+def test_the_checkpoint_of_a_deleted_model_is_in_no_fits_way(tmp_path, store, limit, options):
+    limited(2, store, rank=4, output=tmp_path / "m")
+    shutil.rmtree(tmp_path / "m")
+    steps = limited(limit, store, rank=4, output=tmp_path / "m", **options)
+    assert steps == list(range(1, limit + 1))
+
+
+def test_a_kill_between_any_two_changes_of_files_leaves_no_remains(tmp_path, monkeypatch):
+    """A copy of the folder is what a kill at that moment would leave."""
+    store, folder, copies = store_of(low_rank(12, 10, 1, 100, noise=0.1)[1]), tmp_path / "fit", {}
+    options = {"rank": 1, "method": "ppca", "resume": True}
+
+    def copying(change):
+        def changed(*arguments, **keywords):
+            change(*arguments, **keywords)
+            # One copy for each set of outputs, marks and locks, whatever their arrays.
+            outer = [*folder.glob("*"), *folder.glob(".*/*")]
+            key = frozenset([*outer, *(file for path in outer for file in path.glob("[.z]*"))])
+            if key not in copies:
+                copies[key] = shutil.copytree(folder, tmp_path / str(len(copies)))
+
+        return changed
+
+    folder.mkdir()
+    with monkeypatch.context() as patch:
+        for name in ("unlink", "rmdir", "replace"):
+            patch.setattr(os, name, copying(getattr(os, name)))
+        limited(2, store, output=folder / "m", **options)
+        limited(3, store, output=folder / "m", **options)
+        expected = bigrank.fit(store, output=folder / "m", **options)
+    assert len(copies) > 15
+    for copy in copies.values():
+        left = sorted(map(str, copy.rglob("*")))
+        assert_same(bigrank.fit(store, output=copy / "m", **options), expected)
+        assert os.listdir(copy) == ["m"], left
 
 
 def launch(tmp_path, *arguments):
