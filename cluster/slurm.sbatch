@@ -19,6 +19,21 @@
 set -euo pipefail
 
 export DASK_LOGGING__DISTRIBUTED=${DASK_LOGGING__DISTRIBUTED:-warning}
+
+# Slurm sets most of its variables only for the options that the job was given.
+cpus=${SLURM_CPUS_PER_TASK:-1}
+# The most tasks on one node, from a list such as "2(x3),1".
+tasks=$(tr , '\n' <<<"${SLURM_NTASKS_PER_NODE:-${SLURM_TASKS_PER_NODE:-1}}" | sort -n | tail -1)
+tasks=${tasks%%(*}
+if ((${SLURM_MEM_PER_NODE:-0})); then
+    memory=$((SLURM_MEM_PER_NODE / tasks))MiB
+elif ((${SLURM_MEM_PER_CPU:-0})); then
+    memory=$((SLURM_MEM_PER_CPU * cpus))MiB
+else
+    # Dask takes a fraction to be one of the node's memory, or of its control group's limit.
+    memory=$((1000000 / tasks))e-6
+fi
+
 folder=$(mktemp -d)
 children=()
 trap 'kill "${children[@]}" 2>/dev/null || true; wait; rm -rf "$folder"' EXIT
@@ -33,9 +48,8 @@ until address=$(grep -m1 -osE '(tcp|tls)://[^"]+' "$folder/scheduler.json"); do
 done
 
 # The workers end when the scheduler does. The loss of one does not end the others.
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --no-kill --kill-on-bad-exit=0 --wait=0 \
-    dask worker "$address" --nthreads "$SLURM_CPUS_PER_TASK" \
-    --memory-limit "$((SLURM_MEM_PER_NODE / SLURM_NTASKS_PER_NODE))MiB" \
+srun --cpus-per-task="$cpus" --no-kill --kill-on-bad-exit=0 --wait=0 \
+    dask worker "$address" --nthreads "$cpus" --memory-limit "$memory" \
     --death-timeout 60 --no-dashboard --dashboard-address 127.0.0.1:0 &
 
 bigrank fit "$@" --scheduler "$address" --resume &
