@@ -2,11 +2,13 @@
 
 import re
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
 
-from bigrank.errors import InputError
+from bigrank import ulimit
+from bigrank.errors import InputError, warn
 
 _SIZE = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e\d{1,2})?)\s*(?:([kmgt])(i?))?b?\s*", re.I)
 _SMALLEST = 10**6
@@ -17,7 +19,7 @@ LIBRARIES = 250_000_000
 def memory_budget(memory: str | int | None) -> int:
     """Bytes for a size such as "2GB" or "1.5GiB"; for None, half of the machine's limit."""
     if memory is None:
-        return min([psutil.virtual_memory().total, *_cgroup_limits()]) // 2
+        return within_ulimit(min([psutil.virtual_memory().total, *_cgroup_limits()])) // 2
     match = _SIZE.fullmatch(str(memory))
     if match is None:
         raise InputError(f"the memory budget must be a size such as 2GB or 500MiB, not {memory!r}")
@@ -28,7 +30,23 @@ def memory_budget(memory: str | int | None) -> int:
         raise InputError(
             f"a memory budget of {format_bytes(size)} is too small; give a size such as 2GB"
         )
-    return size
+    if size > (most := within_ulimit(size)):
+        _warn_of_ulimit(most)
+    return most
+
+
+@cache
+def _warn_of_ulimit(most: int) -> None:
+    warn(
+        f"{ulimit.tightest()} leaves room for a memory budget of only {format_bytes(most)}; "
+        "raise that limit to use more"
+    )
+
+
+def within_ulimit(size: int) -> int:
+    """`size`, or as much of it as this process may map."""
+    limit = ulimit.prepare()
+    return size if limit is None else min(size, LIBRARIES + limit.room)
 
 
 def spare(budget: int) -> int:

@@ -4,6 +4,8 @@ import contextlib
 import json
 import os
 import pty
+import re
+import shlex
 import subprocess
 import sys
 
@@ -125,3 +127,69 @@ def test_force_never_replaces_the_store(cli, tmp_path):
 )
 def test_default_output(source, output):
     assert default_output((source,)) == output
+
+
+def in_shell(tmp_path, line):
+    """Run a line of bash, in which `bigrank` is this checkout's."""
+    script = f'bigrank() {{ {shlex.quote(sys.executable)} -m bigrank "$@"; }}; {line}'
+    done = subprocess.run(["bash", "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert "Traceback" not in done.stderr and "Exception ignored" not in done.stderr
+    return done
+
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full and ulimit -v")
+
+
+@linux_only
+@pytest.mark.parametrize("streams", [">/dev/full 2>&1", "<&- >&- 2>&-"])
+def test_a_fit_outlives_a_full_or_closed_log(tmp_path, ratings_csv, streams):
+    assert in_shell(tmp_path, f"bigrank fit ratings.csv --rank 2 {streams}").returncode == 0
+    assert bigrank.load(tmp_path / "ratings.model.zarr").status == "converged"
+
+
+@linux_only
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("--help >/dev/full", 1, "standard output: No space left on device"),
+        ("fit --help >&-", 1, "standard output: it is closed"),
+        ("info m >/dev/full", 1, "standard output: No space left on device"),
+        ("predict m ratings.csv >&-", 1, "standard output: it is closed"),
+        ("ingest ratings.csv -o r.zarr >/dev/full", 0, "the output is complete"),
+        ("ingest ratings.csv -o r.zarr --json >/dev/full", 1, "standard output"),
+        ("fit --no-such-option 2>/dev/full", 2, ""),
+    ],
+)
+def test_only_a_lost_result_is_a_failure(tmp_path, ratings_csv, line, code, message):
+    bigrank.fit(tmp_path / "ratings.csv", 2, output=tmp_path / "m")
+    done = in_shell(tmp_path, f"bigrank {line}")
+    assert done.returncode == code and message in done.stderr
+
+
+@linux_only
+@pytest.mark.parametrize("limit", ["-v 600000", "-d 200000"])
+def test_a_low_ulimit_is_refused_with_one_that_works(tmp_path, ratings_csv, limit):
+    fit = "bigrank fit ratings.csv --rank 2 --memory 8GB"
+    refused = in_shell(tmp_path, f"ulimit {limit}; bigrank fit --help && {fit}")
+    assert refused.returncode == 1 and f"`ulimit {limit}` is too low" in refused.stderr
+    assert "Usage" in refused.stdout
+    enough = re.search(r"at least (\d+)", refused.stderr)[1]
+    done = in_shell(tmp_path, f"ulimit {limit[:2]} {enough}; {fit}")
+    assert done.returncode == 0 and "converged" in done.stdout
+    assert done.stderr.count("leaves room for a memory budget of only") == 1
+
+
+@linux_only
+def test_python_refuses_a_low_ulimit_too(tmp_path, ratings_csv):
+    """This method loads SciPy's BLAS, which would wait for memory for ever."""
+    script = """
+import resource, psutil, bigrank.fitting.job
+limit = psutil.Process().memory_info().vms + 70 * 10**6
+resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+try:
+    bigrank.fit("ratings.csv", 2, method="admira")
+except bigrank.BigrankError as error:
+    print(error)
+"""
+    said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, timeout=100)
+    assert b"is too low" in said

@@ -4,13 +4,16 @@ import logging
 import signal
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any, NoReturn
 
 import click
 
-from bigrank import __version__
-from bigrank.cli.console import note, silence
+from bigrank import __version__, ulimit
+from bigrank.cli.console import note
+from bigrank.cli.streams import OutputLost, guard_streams
 from bigrank.errors import BigrankError, BigrankWarning, InputError
 
 # Each is a module here with a `command`. They import the library inside the function.
@@ -39,26 +42,47 @@ class _Commands(click.Group):
             return None
         return import_module(f"bigrank.cli.{cmd_name.replace('-', '_')}").command
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _reporting():
+            wants_help = {*ctx.help_option_names} & {*args}
+            rest = super().parse_args(ctx, args)
+            if not wants_help:
+                ulimit.prepare()
+            return rest
+
     def invoke(self, ctx: click.Context) -> Any:
-        try:
+        with _reporting():
             result = super().invoke(ctx)
             sys.stdout.flush()
             return result
-        except BrokenPipeError:
-            # The reader, such as `head`, has all it wants.
-            silence(sys.stdout)
-            return None
-        except InputError as error:
-            _fail(str(error), 2)
-        except (BigrankError, OSError) as error:
-            _fail(str(error), 1)
-        except MemoryError:
+
+
+@contextmanager
+def _reporting() -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        # The reader, such as `head`, has all it wants.
+        raise click.exceptions.Exit(0) from None
+    except InputError as error:
+        _fail(str(error), 2)
+    except BigrankError as error:
+        _fail(str(error), 1)
+    except KeyboardInterrupt:
+        _fail("interrupted", 1)
+    except Exception as error:
+        if ulimit.is_exhausted(error):
+            _fail(f"out of memory under {ulimit.tightest()}; raise it, or lower --memory", 1)
+        if isinstance(error, MemoryError):
             _fail("out of memory; try a lower --memory or --rank", 1)
-        except KeyboardInterrupt:
-            _fail("interrupted", 1)
+        if isinstance(error, OSError):
+            _fail(str(error), 1)
+        raise
 
 
 def _fail(message: str, code: int) -> NoReturn:
+    with suppress(OSError, OutputLost):
+        sys.stdout.flush()
     note(f"error: {message}")
     raise click.exceptions.Exit(code)
 
@@ -79,6 +103,7 @@ def cli() -> None:
 
 def main() -> None:
     """Run the command line as a process of its own."""
+    guard_streams()
     logger = logging.getLogger("bigrank")
     logger.addHandler(_Notes())
     logger.setLevel(logging.INFO)

@@ -2,12 +2,13 @@
 
 import json
 import math
-import os
 import sys
 from collections.abc import Iterable, Mapping
-from typing import Any, TextIO
+from typing import Any
 
 import click
+
+from bigrank.cli.streams import OutputLost
 
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print the result as one JSON object."
@@ -26,21 +27,23 @@ def printable(text: str) -> str:
 
 
 def note(message: str) -> None:
-    """Print one message on stderr. The work goes on if nobody reads that any more."""
-    try:
-        print(printable(message), file=sys.stderr, flush=True)
-    except BrokenPipeError:
-        silence(sys.stderr)
-
-
-def silence(stream: TextIO) -> None:
-    """Drop all further output to a closed pipe, which Python would flush again at exit."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    """Print one message on stderr."""
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 def show(result: Mapping[str, Any], lines: Iterable[str], as_json: bool) -> None:
-    """Print a command's result on stdout: `result` under --json, and `lines` otherwise."""
-    print(json.dumps(_strict(result)) if as_json else printable("\n".join(lines)))
+    """Print a command's result on stdout: `result` under --json, and `lines` otherwise.
+
+    A command with an output has succeeded once that is written, even if its summary is lost.
+    """
+    try:
+        print(json.dumps(_strict(result)) if as_json else printable("\n".join(lines)), flush=True)
+    except BrokenPipeError:
+        pass
+    except OutputLost as error:
+        if as_json or "output" not in click.get_current_context().params:
+            raise
+        note(f"warning: the output is complete, but its summary is lost: {error}")
 
 
 def _strict(value: Any) -> Any:

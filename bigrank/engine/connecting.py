@@ -137,8 +137,8 @@ def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalClu
     from distributed import LocalCluster
     from distributed.system import MEMORY_LIMIT
 
-    # A worker's budget is half of its limit.
-    limit = MEMORY_LIMIT // workers if memory is None else 2 * memory_budget(memory)
+    # Dask kills a worker at its limit, so a small budget, which the libraries exceed, is not one.
+    limit = max(MEMORY_LIMIT // workers, 0 if memory is None else 2 * memory_budget(memory))
     with (
         tempfile.TemporaryDirectory(
             prefix="bigrank-workers-",

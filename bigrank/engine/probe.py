@@ -1,4 +1,4 @@
-"""The check that a worker has a matching bigrank and can read the store."""
+"""The check that a worker has a matching bigrank and room for it, and can read the store."""
 
 import pickle
 from collections import defaultdict
@@ -10,7 +10,7 @@ from bigrank import __version__
 
 def make_probe(
     path: str | None, trial: Callable[[], Any] | None
-) -> Callable[[], Awaitable[str | None]]:
+) -> Callable[[Any], Awaitable[str | None]]:
     """Return a function for `Client.run` that gives a worker's fault, or None.
 
     It is nested, and uses no globals, so that it travels by value to workers without bigrank.
@@ -18,7 +18,7 @@ def make_probe(
     wanted = __version__
     pickled = None if trial is None else pickle.dumps(trial)
 
-    def find_fault() -> str | None:
+    def find_fault(limit: int | None) -> str | None:
         import importlib
         import pickle
 
@@ -26,7 +26,8 @@ def make_probe(
             found = getattr(importlib.import_module("bigrank"), "__version__", "of no version")
             if found != wanted:
                 return f"has bigrank {found}, but the driver has {wanted}"
-            importlib.import_module("bigrank.engine.worker")
+            if fault := importlib.import_module("bigrank.engine.worker").memory_fault(limit):
+                return fault
         except Exception as error:
             return f"cannot import bigrank ({error}); install bigrank {wanted} there"
         try:
@@ -38,10 +39,10 @@ def make_probe(
             return f"cannot read {path} ({error})"
         return None
 
-    async def probe() -> str | None:
+    async def probe(dask_worker: Any) -> str | None:
         import asyncio
 
-        return await asyncio.to_thread(find_fault)
+        return await asyncio.to_thread(find_fault, dask_worker.memory_manager.memory_limit)
 
     return probe
 

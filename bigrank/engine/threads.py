@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+from bigrank import ulimit
 from bigrank.engine.partition import Partition
 from bigrank.engine.placement import cut
 from bigrank.engine.process import Lease
@@ -33,12 +34,14 @@ def running_task() -> Iterator[None]:
 
 
 def local_threads(threads: int | None = None) -> int:
-    """As given, or as Dask is configured, or one for each core."""
+    """As given, or as Dask is configured, or one for each core that `ulimit` has room for."""
     import dask.config
     from dask.system import cpu_count
 
     if threads is None:
-        threads = dask.config.get("num_workers", None) or cpu_count()
+        limit = ulimit.prepare()
+        cores = min(cpu_count(), limit.threads) if limit else cpu_count()
+        threads = dask.config.get("num_workers", None) or cores
     if not isinstance(threads, int) or threads < 1:
         raise InputError(f"the number of threads must be a positive integer, not {threads!r}")
     return threads

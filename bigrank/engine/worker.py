@@ -11,14 +11,15 @@ from typing import Any
 import cloudpickle
 from distributed import get_worker
 
-from bigrank.budget import memory_budget
+from bigrank.budget import LIBRARIES, format_bytes, memory_budget, within_ulimit
 from bigrank.engine.process import PROCESS, Lease
 from bigrank.engine.program import Outcome, merged
 from bigrank.engine.threads import running_task
 from bigrank.errors import BigrankError
 
 # Dask starts to spill at 60% of a worker's limit, and pauses the worker at 80%.
-_MOST_OF_LIMIT = 0.65
+_MOST_OF_LIMIT, _PAUSE = 0.65, 0.8
+MORE_MEMORY = "give each worker more, with fewer --workers or a higher `dask worker --memory-limit`"
 
 
 @dataclass
@@ -102,7 +103,19 @@ def _budget(memory: int | None) -> int:
     limit = get_worker().memory_manager.memory_limit
     if not limit:
         return memory_budget(memory)
-    return limit // 2 if memory is None else min(memory, int(limit * _MOST_OF_LIMIT))
+    if memory is None:
+        return within_ulimit(limit) // 2
+    return within_ulimit(min(memory, int(limit * _MOST_OF_LIMIT)))
+
+
+def memory_fault(limit: int | None) -> str | None:
+    """Why a worker with this memory limit could run no task: Dask would pause it for good."""
+    if not limit or limit * _PAUSE > LIBRARIES:
+        return None
+    return (
+        f"has a memory limit of {format_bytes(limit)}, and Python's libraries alone take about "
+        f"{format_bytes(LIBRARIES)}; {MORE_MEMORY}"
+    )
 
 
 def _portable(error: Exception) -> Exception:

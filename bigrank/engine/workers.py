@@ -98,7 +98,7 @@ class Workers:
         except KilledWorker as error:
             raise BigrankError(
                 "the same task was lost with one worker after another; "
-                "if the workers run out of memory, lower --memory or --rank"
+                f"if they ran out of memory, lower --rank, or {worker.MORE_MEMORY}"
             ) from error
         except CancelledError as error:
             raise self._lost() from error

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bigrank import ulimit
 from bigrank.budget import LIBRARIES, format_bytes
 from bigrank.engine import Engine, Needs
 from bigrank.errors import InputError
@@ -34,10 +35,11 @@ def plan_memory(engine: Engine, method: type[Solver], settings: Settings, view: 
     width = rank + OVERSAMPLING
     least, (rows, cols) = int(column * width), view.store.shape
     if least > engine.budget:
+        limit = ulimit.tightest()
         raise InputError(
             f"the factors of a {rows:,} x {cols:,} matrix at rank {rank} need about "
             f"{format_bytes(least)}, and the memory budget is {format_bytes(engine.budget)}; "
-            "raise --memory, or lower --rank"
+            f"raise --memory{f' and {limit}' if limit else ''}, or lower --rank"
         )
     needs = Needs(least)
     if len(shards) > 1:

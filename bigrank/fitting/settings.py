@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
+from bigrank import ulimit
 from bigrank.errors import InputError, whole
 from bigrank.fitting.methods import solver_class
 from bigrank.solver.base import Settings
@@ -24,6 +25,8 @@ def make_settings(
     options: Mapping[str, Any],
 ) -> Settings:
     """Check all that needs no data."""
+    # Before the method's module loads SciPy.
+    ulimit.prepare()
     method = method or ("als" if exact else "bayes")
     solver = solver_class(method)
     if reg is not None and not solver.regularised:

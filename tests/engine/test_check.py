@@ -91,3 +91,20 @@ def test_a_store_in_memory_suits_threads_only(client):
 def test_a_client_must_be_a_client():
     with pytest.raises(InputError, match=r"distributed\.Client"):
         Engine("tcp://127.0.0.1:1")
+
+
+def test_a_worker_without_room_for_the_libraries_is_told_to_have_more(client, tmp_path):
+    def set_limit(limit, dask_worker):
+        manager = dask_worker.memory_manager
+        before, manager.memory_limit = manager.memory_limit, limit
+        return before
+
+    store, small = small_store(tmp_path / "store.zarr"), next(iter(client.nthreads()))
+    before = client.run(set_limit, 200 * 10**6, workers=[small])[small]
+    try:
+        with Engine(client) as engine, pytest.raises(InputError) as caught:
+            check(engine, store)
+    finally:
+        client.run(set_limit, before, workers=[small])
+    assert f"{small}: has a memory limit of 200 MB" in str(caught.value)
+    assert "give each worker more" in str(caught.value)

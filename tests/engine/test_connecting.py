@@ -243,6 +243,8 @@ def test_the_options_become_one_argument():
     assert json.loads(output) == [None, cluster, "a"]
 
 
-def test_local_workers_share_the_configured_threads():
-    with dask.config.set(num_workers=3), connect(workers=1) as client:
+def test_local_workers_share_the_configured_threads_and_outlive_a_small_budget(tmp_path):
+    store = store_of(low_rank(30, 20, 2, 400, noise=0.1)[1], tmp_path / "r.zarr", shard_size=200)
+    with dask.config.set(num_workers=3), connect(workers=1, memory="50MB") as client:
         assert list(client.nthreads().values()) == [3]
+        assert bigrank.fit(store, 2, memory="50MB", client=client).status == "converged"
