@@ -1,9 +1,16 @@
 """To Arrow and back through buffers: `pa.array`, `pa.scalar` and `to_numpy` import pandas."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
+
+from bigrank.errors import InputError
+from bigrank.store.spelling import is_binary, spelled
+
+# The bytes of text that one `string` array can hold.
+MOST_TEXT = 2**31 - 2
 
 
 def from_numpy(values: np.ndarray) -> pa.Array:
@@ -72,7 +79,11 @@ def concatenated(column: pa.Array | pa.ChunkedArray) -> pa.Array:
         return column
     if column.num_chunks == 0:
         return pa.nulls(0, column.type)
-    return column.chunk(0) if column.num_chunks == 1 else pa.concat_arrays(column.chunks)
+    if column.num_chunks == 1:
+        return column.chunk(0)
+    if column.type in (pa.string(), pa.binary()) and column.nbytes > MOST_TEXT:
+        column = column.cast(pa.large_string() if is_text(column.type) else pa.large_binary())
+    return pa.concat_arrays(column.chunks)
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -81,13 +92,29 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def plain(column: pa.Array) -> pa.Array:
-    """Categories decoded, and all text as `string` with "" for null."""
+    """Categories decoded, and all text, bytes, UUIDs and periods as `string` with "" for null."""
     if pa.types.is_dictionary(column.type):
         labels = column.dictionary
-        column = (labels.cast(pa.string()) if is_text(labels.type) else labels).take(column.indices)
-    binary = column.type in (pa.binary(), pa.large_binary(), pa.binary_view())
-    if column.type != pa.string() and (is_text(column.type) or binary or column.type == pa.null()):
-        column = column.cast(pa.string())
+        labels = labels.cast(pa.large_string()) if is_text(labels.type) else labels
+        column = labels.take(column.indices)
+    if isinstance(column.type, pa.BaseExtensionType) or is_binary(column.type):
+        with suppress(pa.ArrowNotImplementedError):
+            column = spelled(column)
+    if column.type != pa.string() and (is_text(column.type) or column.type == pa.null()):
+        column = _as_string(column.cast(pa.large_string()))
     if column.type == pa.string() and column.null_count:
         column = column.fill_null(from_text([""])[0])
     return column
+
+
+def _as_string(text: pa.Array) -> pa.Array:
+    """Arrow casts no slice that ends past 2 GiB, however short it is, but it casts a copy."""
+    if not len(text):
+        return from_text([])
+    bounds = np.frombuffer(text.buffers()[1], np.int64, len(text) + 1, 8 * text.offset)
+    if bounds[-1] - bounds[0] > MOST_TEXT:
+        raise InputError(
+            f"{len(text):,} cells of one column hold more than 2 GiB of text, which is too long "
+            "for ids or numbers; leave that column out"
+        )
+    return (pa.concat_arrays([text]) if bounds[-1] > MOST_TEXT else text).cast(pa.string())

@@ -1,6 +1,8 @@
 """Sheets from typed columns: data frames, Arrow tables, Parquet, and plain arrays."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from decimal import Decimal
 from itertools import chain
 from typing import IO, Any
 
@@ -9,10 +11,12 @@ import pyarrow as pa
 
 from bigrank.errors import InputError
 from bigrank.ingest import names
-from bigrank.ingest.arrow import concatenated, from_numpy, from_text, plain
+from bigrank.ingest.arrow import concatenated, from_numpy, is_text, plain
 from bigrank.ingest.batches import BATCH
 from bigrank.ingest.sheets import Chunk, Sheet, sample_size
+from bigrank.store.spelling import each, is_binary, spelled, spelling
 
+_RUN_TEXT = 2**28
 # Yields consecutive runs of the given columns, each run with about the given number of rows.
 Runs = Callable[[Sequence[int], int], Iterable[list[Any]]]
 
@@ -24,7 +28,8 @@ def typed_sheet(
 
     def chunks(columns: Sequence[int]) -> Iterator[Chunk]:
         done = 0
-        for run in runs(columns, max(64, 4 * BATCH // max(len(columns), 4))):
+        size = max(64, 4 * BATCH // max(len(columns), 4))
+        for run in chain.from_iterable(map(_halved, runs(columns, size))):
             if len(run[0]):
                 yield Chunk(run, lambda i, done=done: f"{name}, record {done + i + 1}")  # type: ignore[misc]
             done += len(run[0])
@@ -34,13 +39,36 @@ def typed_sheet(
     return Sheet(name, format, len(head), header, sample, chunks)
 
 
+def _halved(run: list[Any]) -> Iterator[list[Any]]:
+    """A run in parts whose text fits Arrow's 32-bit offsets, even with its columns joined."""
+    half = len(run[0]) // 2
+    if not half or sum(map(_text_bytes, run)) < _RUN_TEXT:
+        yield run
+        return
+    yield from _halved([column[:half] for column in run])
+    yield from _halved([column[half:] for column in run])
+
+
+def _text_bytes(column: Any) -> int:
+    """About how much text a column has once it is decoded."""
+    if isinstance(column, pa.DictionaryArray) and len(labels := column.dictionary):
+        return len(column) * (_text_bytes(labels) // len(labels))
+    if isinstance(column, pa.StringViewArray):
+        # Its `nbytes` is that of all the text that it was sliced from. A view starts with its size.
+        views = np.frombuffer(column.buffers()[1] or b"", np.int32)
+        return int(views[4 * column.offset :: 4][: len(column)].sum(dtype=np.int64))
+    is_long = isinstance(column, pa.Array) and (is_text(column.type) or is_binary(column.type))
+    return column.nbytes if is_long and column.type != pa.binary_view() else 0
+
+
 def _texts(column: Any) -> list[str]:
     if isinstance(column, np.ndarray):
         return [str(abs(value)) for value in column]
     try:
         text = plain(column)
         text = text.cast(pa.uint8()) if text.type == pa.bool_() else text
-        return plain(text.cast(pa.string())).to_pylist()
+        respelled = pa.types.is_decimal(text.type) or pa.types.is_duration(text.type)
+        return plain(spelled(text) if respelled else text.cast(pa.string())).to_pylist()
     except pa.ArrowException:
         return [str(column.type)] * len(column)
 
@@ -65,13 +93,18 @@ def as_column(values: Any) -> Any:
     except (pa.ArrowException, OverflowError, TypeError):
         if any(isinstance(value, complex) for value in values):
             return np.asarray(values, np.complex128)
-        return from_text([_mixed_text(value) for value in values])
+        return each(values, _mixed_text)
 
 
 def _mixed_text(value: Any) -> str:
     if isinstance(value, float):
         return "" if np.isnan(value) else str(value).removesuffix(".0")
-    return "" if value is None or type(value).__name__ in ("NAType", "NaTType") else str(value)
+    return str(value) if isinstance(value, bool) else spelling(value) or ""
+
+
+def label_text(label: Any) -> str:
+    """The label of a frame's column, spelled so that the label itself finds it again."""
+    return (spelling(label) or "") if isinstance(label, bytes | Decimal) else str(label)
 
 
 def _rows(column: Any, start: int, stop: int) -> Any:
@@ -107,7 +140,7 @@ def _pandas_columns(frame: Any, with_index: bool) -> tuple[list[str], list[Any]]
     # `pivot_table` puts the name of the values above every column.
     while given.nlevels > 1 and given.get_level_values(0).nunique() == 1:
         given = given.droplevel(0)
-    header = [str(name).strip() for name in given]
+    header = [label_text(name).strip() for name in given]
     columns = [column for _, column in frame.items()]
     if not with_index:
         return header, columns
@@ -180,6 +213,13 @@ def parquet_sheet(stream: IO[bytes], name: str) -> Sheet:
     import pyarrow.parquet as pq
 
     file = pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
+    if any(b"pandas.period" in (field.metadata or {}).values() for field in file.schema_arrow):
+        with suppress(ImportError):
+            import pandas as pd
+
+            # Arrow takes periods for integers until pandas has converted one.
+            pa.array(pd.PeriodIndex([], freq="D"))
+            file = pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
     schema = file.schema_arrow
     order, labels = _index_first(schema), schema.names
     first = next(file.iter_batches(sample_size(len(order)), use_threads=False), None)

@@ -1,6 +1,7 @@
 """Turns a column into ids: int64 where nothing is lost by that, and text otherwise."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +20,7 @@ from bigrank.ingest.arrow import (
 )
 from bigrank.ingest.batches import Job, quoted
 from bigrank.ingest.formulas import unguard
+from bigrank.store.spelling import spelled
 
 _INTEGER = r"0|-?[1-9]\d*"
 # How pandas writes a float column, how numpy.savetxt writes anything, and how R writes 100000.
@@ -98,19 +100,17 @@ class IdParser:
         blank = flags(column.is_null()) if column.null_count else np.zeros(len(column), bool)
         if column.type == pa.int64():
             return column, blank
-        if pa.types.is_timestamp(column.type) and column.type.tz is None:
-            import pyarrow.compute as pc
-
-            # As pandas writes times in a CSV file.
-            text = column.cast(pa.string())
-            return pc.replace_substring_regex(text, r"( 00:00:00)?(\.0+)?$", ""), blank
-        kinds = [pa.int64()] if pa.types.is_integer(column.type) else []
-        for kind in [*kinds, pa.string()]:
-            try:
-                return column.cast(kind), blank
-            except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-                continue
-        raise InputError(f"{self._place} is of type {column.type}, which cannot be an id")
+        if pa.types.is_integer(column.type):
+            with suppress(pa.ArrowInvalid):
+                return column.cast(pa.int64()), blank
+        try:
+            text = plain(spelled(column))
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            raise InputError(
+                f"{self._place} is of type {column.type}, which cannot be an id"
+            ) from None
+        integers = as_integers(text) if pa.types.is_decimal(column.type) else None
+        return text if integers is None else integers, blank
 
     def _from_floats(self, numbers: np.ndarray) -> tuple[pa.Array, np.ndarray]:
         blank = ~np.isfinite(numbers)

@@ -14,7 +14,7 @@ from bigrank.ingest.stored import store_entries
 from bigrank.model import Result, SideFactors
 from bigrank.model.lists import ColumnLists, offsets_of
 from bigrank.model.posterior import Posterior
-from bigrank.serve.predicting import informed, such_as
+from bigrank.serve.predicting import SWAPPED, informed, looks_swapped, such_as
 from bigrank.serve.solving import Folded, fold_rows
 from bigrank.store import Ids, Store
 
@@ -34,6 +34,9 @@ def fold_in(
     else:
         labels = store.row_ids.take(positions)
         cols = model.col_ids.lookup(store.col_ids)
+    swapped = not is_array and looks_swapped(model, store.row_ids, store.col_ids)
+    if swapped:
+        warn(f"the model knows far more of these ids the other way round: {SWAPPED}")
     example = such_as(store.col_ids.take(np.arange(len(cols))), cols < 0)
     owners, cols, values = _read(store, cols)
     rows = model.row_ids.lookup(labels)
@@ -48,7 +51,7 @@ def fold_in(
     row_ids = _extended(model.row_ids, labels.filter(from_numpy(rows < 0)))
     rows[rows < 0] = np.arange(model.shape[0], len(row_ids))
     usable = informed(cols, model.col_counts) >= 0
-    _tell_unknown(int((~usable).sum()), len(usable), example)
+    _tell_unknown(int((~usable).sum()), len(usable), example, swapped)
     # Under a prior for the columns, even those entries tell something about the row's bias.
     usable |= model.posterior is not None
     counts = np.bincount(owners[usable], minlength=len(rows))
@@ -93,12 +96,13 @@ def _refuse_fitted(labels: pa.Array) -> None:
         )
 
 
-def _tell_unknown(unknown: int, count: int, example: str) -> None:
+def _tell_unknown(unknown: int, count: int, example: str, swapped: bool) -> None:
     message = f"{unknown:,} of {count:,} entries are in columns unknown to the model{example}"
     if unknown == count:
-        raise InputError(f"{message}; are rows and columns swapped?")
+        doubt = SWAPPED if swapped else f"are these the ids that it was fitted on, or {SWAPPED}"
+        raise InputError(f"{message}; {doubt}")
     if 2 * unknown > count:
-        warn(f"{message}; are rows and columns swapped?")
+        warn(f"{message}; new columns need a new fit")
     elif unknown:
         logging.getLogger("bigrank").info("Note: %s.", message)
 

@@ -13,6 +13,7 @@ from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, warn
 from bigrank.model import Lines, Result
 from bigrank.model.cache import CHUNKS
+from bigrank.store.spelling import each, spelling
 
 if TYPE_CHECKING:
     from bigrank.ingest import Summary
@@ -24,7 +25,8 @@ _PIECE = 2**16
 # The same where both sides are on disk, since each piece may read all of the shorter one.
 _SCATTERED_PIECE = 2**20
 # Pairs that are tried the other way round, to recognise swapped fields.
-_SAMPLE = 1000
+_SAMPLE = 20_000
+SWAPPED = "are rows and columns swapped?"
 
 
 def pieces(count: int, width: int, size: int = _PIECE) -> Iterator[slice]:
@@ -101,6 +103,33 @@ def std_at(model: Result, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     return std
 
 
+def looks_swapped(model: Result, rows: Any, cols: Any) -> bool:
+    """Whether the model knows far more of these distinct ids the other way round.
+
+    Pairs would mislead: where both axes are numbered from 1, a few new users with many ratings of
+    old items match better swapped.
+    """
+
+    def known(rows: Any, cols: Any) -> int:
+        return int(
+            (model.row_ids.lookup(rows) >= 0).sum() + (model.col_ids.lookup(cols) >= 0).sum()
+        )
+
+    swapped = known(cols, rows)
+    return 10 * swapped > len(rows) + len(cols) and swapped > 2 * known(rows, cols) + 1
+
+
+def _distinct(ids: Any) -> Any:
+    """The distinct ids of a sample from all parts of a NumPy or Arrow array."""
+    step = 1 + len(ids) // _SAMPLE
+    if not isinstance(ids, np.ndarray):
+        from bigrank.ingest.arrow import from_numpy
+
+        return ids.take(from_numpy(np.arange(0, len(ids), step))).unique()
+    sample = ids[::step]
+    return np.unique(sample) if ids.dtype.kind in "iu" else each(sample, spelling).unique()
+
+
 class Matcher:
     """Turns batches of id pairs into positions, and counts those that the model does not know."""
 
@@ -113,8 +142,8 @@ class Matcher:
     def __call__(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
         model = self.model
         i, j = model.row_ids.lookup(rows), model.col_ids.lookup(cols)
-        if not self.count:
-            self._looks_swapped = self._fits_swapped(rows, cols, (i >= 0) & (j >= 0))
+        if not self.count and min(i.min(initial=0), j.min(initial=0)) < 0:
+            self._looks_swapped = looks_swapped(model, _distinct(rows), _distinct(cols))
         i, j = informed(i, model.rows.counts), informed(j, model.cols.counts)
         self.count += len(i)
         self.unknown_rows += int((i < 0).sum())
@@ -123,25 +152,20 @@ class Matcher:
         self._col_example = self._col_example or such_as(cols, j < 0)
         return i, j
 
-    def _fits_swapped(self, rows: Any, cols: Any, known: np.ndarray) -> bool:
-        if known[:_SAMPLE].all():
-            return False
-        i = self.model.row_ids.lookup(cols[:_SAMPLE])
-        j = self.model.col_ids.lookup(rows[:_SAMPLE])
-        return bool(((i >= 0) & (j >= 0)).mean() > max(0.5, known[:_SAMPLE].mean()))
-
     def tell(self) -> None:
         """Warn if most ids were unknown, and leave a note if any were."""
         text = (
             f"of {self.count:,} pairs, {self.unknown_rows:,} have an unknown row{self._row_example}"
             f" and {self.unknown_cols:,} an unknown column{self._col_example}"
         )
-        if 2 * max(self.unknown_rows, self.unknown_cols) > self.count:
-            hint = (
-                "They match the other way round: are rows and columns swapped?"
-                if self._looks_swapped
-                else "Are these the ids that the model was fitted on?"
-            )
+        most = max(self.unknown_rows, self.unknown_cols)
+        if self._looks_swapped or 2 * most > self.count:
+            if self._looks_swapped:
+                hint = f"They match the other way round: {SWAPPED}"
+            elif most == self.count:
+                hint = "Are these the ids that the model was fitted on?"
+            else:
+                hint = "Such pairs get only the mean plus whichever bias is known."
             warn(f"most ids are unknown to the model: {text}. {hint}")
         elif self.unknown_rows + self.unknown_cols:
             log.info("Note: %s; they get the mean plus whichever bias is known.", text)
@@ -149,6 +173,11 @@ class Matcher:
 
 def as_ids(ids: Any) -> np.ndarray:
     """One id or any collection of ids as an array. A list's items keep their own types."""
+    if type(ids).__module__.startswith(("polars", "pyarrow")) and hasattr(ids, "__array__"):
+        # NumPy would drop a time zone.
+        column = ids.to_arrow() if hasattr(ids, "to_arrow") else ids
+        if getattr(getattr(column, "type", None), "tz", None):
+            return np.array(column.to_pylist(), object)
     if hasattr(ids, "__array__"):
         return np.asarray(ids)
     if not isinstance(ids, str | bytes) and hasattr(ids, "__iter__"):

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from bigrank.ingest.arrow import from_text
+from bigrank.ingest.arrow import plain
 from bigrank.ingest.ids import as_integers
 from bigrank.serve.predicting import as_ids
 from bigrank.store import Ids
+from bigrank.store.spelling import each, spelling
 
 _PART = 2**17
 
@@ -37,6 +38,6 @@ class Requested:
 
 
 def _as_given(ids: Ids, asked: np.ndarray) -> pa.Array:
-    texts = from_text(["" if item is None else str(item) for item in asked.tolist()])
+    texts = plain(each(asked, spelling))
     numbers = None if ids.kind == "text" else as_integers(texts)
     return texts.cast(pa.large_string()) if numbers is None else numbers

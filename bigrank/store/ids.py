@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bigrank.errors import InputError
+from bigrank.store.aliases import Aliases, aliases_of, integer_aliases
+from bigrank.store.spelling import each, each_distinct, spelled, spelling
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -62,14 +65,17 @@ class Ids:
         return f"<Ids: {len(self):,} of kind {self.kind}: {shown}>"
 
     def lookup(self, ids: Any) -> np.ndarray:
-        """The position of each id, or -1 if it is unknown. 7 matches "7", but not "007"."""
+        """The position of each id, or -1 if it is unknown. 7 matches "7", but not "007".
+
+        An id may be of the type that it had in the data, such as a time, a UUID or a decimal.
+        """
         asked = _normalise(ids)
-        if self.kind == "text":
-            return self._find_text(_text(asked))
-        if isinstance(asked, np.ndarray):
-            return self._find_integers(asked)
-        integers, valid = _parse_integers(asked)
-        return np.where(valid, self._find_integers(integers), -1)
+        found = self._find(asked)
+        if isinstance(asked, np.ndarray) and self.kind != "text":
+            return found
+        if found.min(initial=0) < 0 and self._aliases is not None:
+            self._find_aliases(_text(asked), found, self._aliases)
+        return found
 
     def take(self, positions: Any) -> pa.Array:
         """The ids at these positions."""
@@ -109,11 +115,31 @@ class Ids:
         text.validate(full=True)
         return cls.__new__(cls)._set("text", text, length)
 
-    def _find_text(self, asked: pa.Array) -> np.ndarray:
+    def _find(self, asked: Any) -> np.ndarray:
+        if self.kind == "text":
+            return _index_in(_text(asked), self._values)
+        if isinstance(asked, np.ndarray):
+            return self._find_integers(asked)
+        integers, valid = _parse_integers(asked)
+        return np.where(valid, self._find_integers(integers), -1)
+
+    def _find_aliases(self, asked: pa.Array, found: np.ndarray, aliases: Aliases) -> None:
+        """Put into `found` the positions of those unknown ids that have another spelling here."""
         import pyarrow.compute as pc
 
-        found = pc.index_in(asked, value_set=self._values)
-        return np.where(_flags(found.is_valid()), _integers(found), -1)
+        fits = pc.match_substring_regex(asked, aliases.pattern)
+        again = np.flatnonzero((found < 0) & _flags(fits.is_valid()) & _flags(fits))
+        if len(again):
+            find = self._find if aliases.keys is None else partial(_index_in, known=aliases.keys)
+            unknown = asked.take(_arrow(again))
+            rivals = (find(each_distinct(unknown, reading)) for reading in aliases.readings)
+            found[again] = max(rivals, key=lambda positions: (positions >= 0).sum())
+
+    @cached_property
+    def _aliases(self) -> Aliases | None:
+        if self.kind == "text":
+            return aliases_of(self._values)
+        return integer_aliases() if self.kind == "int" else None
 
     def _find_integers(self, asked: np.ndarray) -> np.ndarray:
         if self.kind == "positions" or not len(self):
@@ -140,6 +166,13 @@ class Ids:
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort(self._values, kind="stable")
         return order, self._values[order]
+
+
+def _index_in(asked: pa.Array, known: pa.Array) -> np.ndarray:
+    import pyarrow.compute as pc
+
+    found = pc.index_in(asked, value_set=known, skip_nulls=True)
+    return np.where(_flags(found.is_valid()), _integers(found), -1)
 
 
 def _normalise(ids: Any) -> Any:
@@ -170,7 +203,7 @@ def _from_floats(numbers: np.ndarray) -> Any:
     """pandas turns a column of integers into floats as soon as one is missing."""
     if np.all((np.abs(numbers) < np.float64(2**63)) & (numbers == np.trunc(numbers))):
         return numbers.astype(np.int64)
-    return _text(_any_arrow([_spelling(number) for number in numbers]))
+    return each(numbers, spelling)
 
 
 def _any_arrow(ids: Any) -> pa.Array:
@@ -179,20 +212,27 @@ def _any_arrow(ids: Any) -> pa.Array:
     if hasattr(ids, "to_arrow"):
         ids = ids.to_arrow()
     if not isinstance(ids, pa.Array | pa.ChunkedArray):
-        ids = ids if hasattr(ids, "dtype") else list(ids)
-        try:
-            ids = pa.array(ids, from_pandas=True)
-        except (pa.ArrowException, OverflowError, TypeError):  # Mixed types, or huge integers.
-            ids = pa.array([_spelling(one) for one in ids], pa.large_string())
+        ids = _from_python(ids if hasattr(ids, "dtype") else list(ids))
     if isinstance(ids, pa.ChunkedArray):
-        ids = ids.combine_chunks()
+        # Together, the parts may have more text than 32-bit offsets can hold.
+        ids = (ids.cast(pa.large_string()) if ids.type == pa.string() else ids).combine_chunks()
     return ids.dictionary_decode() if pa.types.is_dictionary(ids.type) else ids
 
 
-def _spelling(one: Any) -> str | None:
-    if isinstance(one, float | np.floating):
-        return None if np.isnan(one) else str(int(one) if float(one).is_integer() else one)
-    return None if one is None else str(one)
+def _from_python(ids: Any) -> pa.Array | pa.ChunkedArray:
+    """Arrow's guess at the type of Python objects rounds times, so they are spelled one by one."""
+    import pyarrow as pa
+
+    kind = getattr(getattr(ids, "dtype", None), "kind", "O")
+    if kind != "O" or all(map(_is_plain, set(map(type, ids)))):
+        with suppress(pa.ArrowException, OverflowError, TypeError):  # Huge integers, odd units.
+            return pa.array(ids, from_pandas=True)
+    return each(ids, spelling)
+
+
+def _is_plain(kind: type) -> bool:
+    plain = str | int | float | np.integer | np.float64 | None
+    return issubclass(kind, plain) and not issubclass(kind, np.timedelta64)
 
 
 def _text(ids: Any) -> pa.Array:
@@ -202,7 +242,7 @@ def _text(ids: Any) -> pa.Array:
     if array.type == pa.large_string():
         return array
     try:
-        return array.cast(pa.large_string())
+        return spelled(array)
     except pa.ArrowException as error:
         raise InputError(f"ids must be integers or text, not {array.type}") from error
 

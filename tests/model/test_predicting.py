@@ -1,5 +1,8 @@
 import tracemalloc
+import warnings
+from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -151,3 +154,34 @@ def test_repr():
     assert repr(random_model(details={"train_rmse": 0.5}, iterations=7)) == (
         "<bigrank.Model 30 x 20, rank 3, als, converged after 7 steps, training RMSE 0.5>"
     )
+
+
+@pytest.mark.parametrize("name", ["movielens-small/ratings.csv", "movietweetings/ratings.dat"])
+def test_a_split_by_time_is_no_swap(name, real_data):
+    rows, cols, values, times = np.loadtxt(
+        (real_data / name).read_text().replace("::", ",").splitlines()[1:], delimiter=","
+    ).T
+    for share in (0.15, 0.8):
+        late = times > np.quantile(times, share)
+        model = bigrank.fit((rows[~late], cols[~late], values[~late]), rank=0)
+        for swap in (False, True):
+            test = (*[rows[late], cols[late]][:: -1 if swap else 1], values[late])
+            for call, arguments in [
+                (model.predict, test[:2]),
+                (model.evaluate, [test]),
+                (partial(model.fold_in, replace=True), [test]),
+            ]:
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always")
+                    with suppress(InputError) if swap else nullcontext():
+                        call(*arguments)
+                said = " ".join(str(warning.message) for warning in caught)
+                assert ("swapped" in said) == swap
+                assert "fitted on?" not in said
+
+
+def test_a_new_row_with_old_columns_is_no_swap():
+    model = random_model(30, 2000, 1)
+    rows, cols = np.repeat([40, 3], [30, 20]), np.r_[:30, 1000:1020]
+    with pytest.warns(BigrankWarning, match="30 have an unknown row.*get only the mean"):
+        model.predict(rows, cols)
