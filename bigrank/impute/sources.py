@@ -13,13 +13,17 @@ from bigrank.errors import InputError
 from bigrank.impute.columns import Columned, Keep
 from bigrank.impute.entries import Memory
 from bigrank.impute.files import Delimited, Opener, Workbook
+from bigrank.impute.labelled import LabelledTable
 from bigrank.impute.table import ArrayTable, Table
 from bigrank.impute.typed import Frame, PandasFrame, Typed
 from bigrank.ingest import ReadOptions, market
 from bigrank.ingest.batches import Job
 from bigrank.ingest.files import File, Stream, failures, find_files, open_streams
+from bigrank.ingest.labelled import labelled_matrix, variables_of
 from bigrank.ingest.objects import is_path, library_of
 from bigrank.ingest.sources import as_store, is_store
+from bigrank.ingest.stored import zarr_damage
+from bigrank.ingest.zarrs import open_zarr
 from bigrank.io import scratch_folder, scratch_path
 
 
@@ -32,7 +36,14 @@ def open_table(
     if reading.get("layout") != "triples" and not is_store(source):
         job, libraries = Job(ReadOptions(**{**reading, "layout": "table"})), library_of(source)
         if is_path(source) or hasattr(type(source), "read"):
-            table, source, dtype = _from_file(source, job, stack)
+            file, *others = find_files(source, job)
+            if others:
+                raise InputError(f"{source} is several files; a table to fill must be one")
+            if file.open is None:
+                return _from_variables(file.name, job, keep, reading, memory)
+            table, source, dtype = _from_file(source, file, job, stack)
+        elif libraries & {"xarray", "zarr"}:
+            return _from_variables(source, job, keep, reading, memory)
         elif "pandas" in libraries and source.ndim == 2:
             table = PandasFrame(source, job)
         elif libraries & {"polars", "pyarrow"} and hasattr(source, "__arrow_c_stream__"):
@@ -42,18 +53,39 @@ def open_table(
     if table is not None:
         table.load(keep, stack.enter_context(scratch_path(isinstance(table, Frame))), memory)
         return table
-    if keep or (reading.get("skip_columns") and reading.get("layout") != "triples"):
-        raise InputError("--keep and --skip-columns are for files and frames with columns")
+    _refuse_columns(keep, reading)
     return ArrayTable(as_store(source, reading, memory), dtype, memory)
 
 
-def _from_file(source: Any, job: Job, stack: ExitStack) -> tuple[Columned | None, Any, Any]:
+def _refuse_columns(keep: Keep, reading: dict[str, Any]) -> None:
+    if keep or (reading.get("skip_columns") and reading.get("layout") != "triples"):
+        raise InputError("--keep and --skip-columns are for files and frames with columns")
+
+
+def _from_variables(
+    source: Any, job: Job, keep: Keep, reading: dict[str, Any], memory: Memory
+) -> Table:
+    """An xarray object, or a Zarr by its path or already open."""
+    _refuse_columns(keep, reading)
+    given = source if "xarray" in library_of(source) else None
+    name = source if is_path(source) else f"the {'Zarr' if given is None else type(given).__name__}"
+    with failures(name), zarr_damage(name):
+        whole = open_zarr(source, name, job) if given is None else variables_of(given, name)
+        if matrix := labelled_matrix(whole, name):
+            return LabelledTable(matrix, given, job, reading, memory)
+        if len(whole.data) == 1:
+            cells = whole.by_key[whole.data[0]]
+            if not cells.dtype.names:
+                store = as_store(cells, {**reading, "layout": "table"}, memory)
+                return ArrayTable(store, cells.dtype, memory)
+    return ArrayTable(as_store(source, reading, memory), None, memory)
+
+
+def _from_file(
+    source: Any, file: File, job: Job, stack: ExitStack
+) -> tuple[Columned | None, Any, Any]:
     """A table with columns; or else what to read as a matrix, and the type of its numbers."""
-    file, *others = find_files(source, job)
-    if others:
-        raise InputError(f"{source} is several files; a table to fill must be one")
-    if file.open is None:
-        return None, source, None
+    assert file.open is not None
     if not (is_path(source) and os.path.isfile(file.name)):
         # A table is read more than once, which a pipe or a download does not allow.
         source = stack.enter_context(scratch_folder()) / "table"

@@ -20,11 +20,13 @@ import pyarrow as pa
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, require, warn
 from bigrank.impute.filler import Filler
+from bigrank.impute.labelled import LabelledTable
 from bigrank.impute.table import Table
-from bigrank.ingest.arrow import from_text, is_text, plain
+from bigrank.ingest.arrow import concatenated, from_text, is_text, plain
 from bigrank.ingest.formulas import guard
 from bigrank.io import Output, output_file
 from bigrank.io.places import place
+from bigrank.store.spelling import is_binary
 
 _FORMATS = {"tab": "tsv", "pq": "parquet"} | dict.fromkeys(
     ("", "txt", "dat", "data", "psv"), "text"
@@ -83,7 +85,7 @@ def _delimited(
         options = pyarrow.csv.WriteOptions(include_header=not number, delimiter=delimiter)
         sink = pa.BufferOutputStream()
         try:
-            columns = [guard(plain(column.combine_chunks())) for column in part.columns]
+            columns = [guard(plain(concatenated(column))) for column in part.columns]
             pyarrow.csv.write_csv(pa.Table.from_arrays(columns, names), sink, options)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             raise InputError(
@@ -112,9 +114,14 @@ def _workbook(file: IO[bytes], parts: Iterator[pa.Table], names: list[str], heig
 
     sheet.append(list(map(cell, names)))
     for part in parts:
-        for row in zip(*(column.to_pylist() for column in part.columns), strict=True):
+        for row in zip(*map(_as_cells, part.columns), strict=True):
             sheet.append(list(map(cell, row)))
     book.save(file)
+
+
+def _as_cells(column: pa.ChunkedArray) -> list[Any]:
+    spelled = is_binary(column.type) or isinstance(column.type, pa.BaseExtensionType)
+    return (plain(concatenated(column)) if spelled else column).to_pylist()
 
 
 def _fits_a_cell(value: Any) -> bool:
@@ -139,21 +146,40 @@ def _tell_left_out(kept: tuple[str, ...]) -> None:
 
 
 def _zarr(path: str, table: Table, filler: Filler) -> None:
-    """A plain array; or for a table with names, a group of `values`, `row_ids` and `col_ids`."""
-    import zarr
-
+    """An array, or a group of it and the names or coordinates of its rows and columns."""
     parts = table.parts(filler)
     first = next(parts)
-    (m, n), cols, rows = table.store.shape, table.col_ids(), table.row_ids(first)
+    m, n = table.store.shape
+    # Runs of a store are of one height, but the first run of a file may be any length.
+    chunks = max(len(first.values), min(m, 2**16 // n)), min(n, 2**20)
+    if isinstance(table, LabelledTable):
+        (root, values), names = table.create_zarr(path, chunks), None
+    else:
+        root, values, names = _create_zarr(path, table, table.row_ids(first), chunks)
+    top = 0
+    for part in chain([first], parts):
+        values[top : top + len(part.values)] = part.values.astype(table.dtype)
+        if names is not None:
+            names[top : top + len(part.values)] = _as_array(table.row_ids(part))
+        top += len(part.values)
+    # Last, since this is what marks the folder as complete and as bigrank's to replace.
+    root.attrs["bigrank"] = {"kind": "table", "version": 1}
+
+
+def _create_zarr(
+    path: str, table: Table, rows: pa.Array | None, chunks: tuple[int, int]
+) -> tuple[Any, Any, Any]:
+    """The root, and the empty arrays for the values and, if the rows have names, `row_ids`."""
+    import zarr
+
+    (m, n), cols = table.store.shape, table.col_ids()
     _tell_left_out(table.kept if len(table.kept) > (rows is not None) else ())
     group = None if cols is None and rows is None else zarr.create_group(path)
     create: Any = partial(zarr.create_array, path) if group is None else group.create_array
-    # Runs of a store are of one height, but the first run of a file may be any length.
-    height = max(len(first.values), min(m, 2**16 // n))
     values = create(
         name=None if group is None else "values",
         shape=(m, n),
-        chunks=(height, min(n, 2**20)),
+        chunks=chunks,
         dtype=table.dtype,
         fill_value=np.nan,
     )
@@ -164,14 +190,8 @@ def _zarr(path: str, table: Table, filler: Filler) -> None:
 
     if cols is not None:
         labels("col_ids", cols, n, n)[:] = _as_array(cols)
-    names, top = None if rows is None else labels("row_ids", rows, m, height), 0
-    for part in chain([first], parts):
-        values[top : top + len(part.values)] = part.values.astype(table.dtype)
-        if names is not None:
-            names[top : top + len(part.values)] = _as_array(table.row_ids(part))
-        top += len(part.values)
-    # Last, since this is what marks the folder as complete and as bigrank's to replace.
-    (values if group is None else group).attrs["bigrank"] = {"kind": "table", "version": 1}
+    names = None if rows is None else labels("row_ids", rows, m, chunks[0])
+    return values if group is None else group, values, names
 
 
 def _as_array(ids: Any) -> np.ndarray:

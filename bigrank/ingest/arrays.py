@@ -19,10 +19,14 @@ def read_dense(array: Any, name: str, format: str, job: Job) -> Iterator[Batch]:
         raise InputError(f"{name} has shape {tuple(array.shape)}, but a matrix has two dimensions")
     if job.options.layout == "triples" or job.options.columns != (None, None, None):
         raise InputError(f"{name} is read as a matrix; give its triples as three columns")
-    skipped = job.options.skip_columns
     job.begin(name, format, "array", POSITIONS, (False, False))
-    first = job.stack(name, array.shape[0], max(array.shape[1] - skipped, 0))
-    numbers = ValueParser(job, name)
+    first = job.stack(name, array.shape[0], max(array.shape[1] - job.options.skip_columns, 0))
+    yield from dense_entries(array, name, first, job)
+
+
+def dense_entries(array: Any, name: str, first: int, job: Job) -> Iterator[Batch]:
+    """The observed cells by position, with rows counted from `first`."""
+    skipped, numbers = job.options.skip_columns, ValueParser(job, name)
     for (top, bottom), (left, right) in _tiles(array):
         if right <= skipped:
             continue

@@ -12,6 +12,7 @@ from bigrank.ingest.batches import Job, quoted
 from bigrank.ingest.delimited import delimited_sheet
 from bigrank.ingest.sheets import Sheet
 from bigrank.ingest.text import Lines
+from bigrank.ingest.uncalculated import doubt_formulas
 
 _BLOCK_ROWS = 2000
 
@@ -26,6 +27,7 @@ def excel_sheet(file: IO[bytes], name: str, job: Job) -> Iterator[Sheet]:
     with closing(book):
         with _damage(name):
             worksheet = _choose(book, name, job)
+            doubt_formulas(file, worksheet.title, name, job)
         sheet = delimited_sheet(_as_text(worksheet, name), name, job, "\t")
         sheet.format = "Excel"
         yield sheet

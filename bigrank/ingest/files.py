@@ -13,15 +13,16 @@ import sys
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import IO, Any
 
 import pyarrow as pa
 
 from bigrank.errors import InputError
+from bigrank.ingest import foreign
 from bigrank.ingest.batches import Job, counted
 from bigrank.ingest.text import BLOCK
 
@@ -121,17 +122,36 @@ def find_files(source: Any, job: Job) -> list[File]:
         if re.match(r"(\w+::)*[a-zA-Z][\w+.-]+://", name):
             return _remote_files(name, job)
         name = name if os.path.lexists(name) else os.path.expanduser(name)
-        if os.path.exists(name):
-            return _local_files(name, job)
-        matched = sorted(glob.glob(name, recursive=True), key=_natural)
-        if "**" in name:
-            matched = [path for path in matched if not os.path.isdir(path)]
-        matched = [p for p in matched if not _is_clutter(os.path.basename(p))] or matched
-        if not matched:
+        matched = [name] if os.path.exists(name) else glob.glob(name, recursive=True)
+        if not (matched := _chosen(matched, name, os.path.isdir)):
             raise InputError(
                 f"{name}: no {'file matches' if '*' in name else 'such file or folder'}"
             )
-        return [file for path in matched for file in _local_files(path, job)]
+        files = [file for path in matched for file in _local_files(path, job)]
+        folders = cache(os.path.realpath)
+        parts = (os.path.split(file.name) for file in files)
+        paths = [os.path.join(folders(folder), base).replace(os.sep, "/") for folder, base in parts]
+        foreign.refuse_logged_tables(paths, partial(_names_in, os.listdir))
+        return files
+
+
+def _chosen(matched: Iterable[str], pattern: str, is_folder: Callable[[str], bool]) -> list[str]:
+    """A glob's matches in natural order. With `**`, the files of a folder match by themselves."""
+    paths = sorted(matched, key=_natural)
+    paths = [path for path in paths if not is_folder(path)] if "**" in pattern else paths
+    return [path for path in paths if not _is_clutter(os.path.basename(path))] or paths
+
+
+def _names_in(listing: Callable[[str], list[str]], folder: str) -> list[str]:
+    """What a folder holds, or nothing if it is absent or may not be listed."""
+    try:
+        return [posixpath.basename(path) for path in listing(folder)] if "/" in folder else []
+    except OSError:
+        return []
+
+
+def _members_in(members: list[str], folder: str) -> list[str]:
+    return [name[len(folder) + 1 :] for name in members if name.startswith(f"{folder}/")]
 
 
 def _local_files(path: str, job: Job) -> list[File]:
@@ -163,19 +183,36 @@ def _remote_files(url: str, job: Job) -> list[File]:
             return [File(url, None)]
         # Not every server serves ranges, so the file is read as a stream.
         return [File(url, partial(_download, system, path))]
+    forget_listings(system)
     if system.isfile(path):
-        return [File(url, partial(system.open, path, "rb"))]
-    if system.isdir(path):
-        if any(system.exists(f"{path.rstrip('/')}/{mark}") for mark in _ZARR_MARKS):
-            return [File(url, None)]
-        inside = [posixpath.relpath(name, path) for name in system.find(path)]
-        paths = [posixpath.join(path, name) for name in _data_files(inside, url, job)]
+        files, paths = [File(url, partial(system.open, path, "rb"))], [path]
     else:
-        found = [name for name in system.glob(path) if not _is_clutter(posixpath.basename(name))]
-        paths = sorted(filter(system.isfile, found), key=_natural)
-    if not paths:
+        kinds = (
+            {path: {"type": "directory"}} if system.isdir(path) else system.glob(path, detail=True)
+        )
+        files, paths = [], []
+        for match in _chosen(kinds, path, lambda name: kinds[name]["type"] == "directory"):
+            name = url if match == path else system.unstrip_protocol(match)
+            if kinds[match]["type"] != "directory":
+                paths.append(match)
+            elif any(system.exists(f"{match.rstrip('/')}/{mark}") for mark in _ZARR_MARKS):
+                files.append(File(name, None))
+            else:
+                inside = [posixpath.relpath(each, match) for each in system.find(match)]
+                paths += [posixpath.join(match, each) for each in _data_files(inside, name, job)]
+        files += [File(system.unstrip_protocol(p), partial(system.open, p, "rb")) for p in paths]
+    if not files:
         raise FileNotFoundError(url)
-    return [File(system.unstrip_protocol(p), partial(system.open, p, "rb")) for p in paths]
+    listing = partial(_names_in, partial(system.ls, detail=False))
+    foreign.refuse_logged_tables(paths, listing, system.unstrip_protocol(""))
+    return files
+
+
+def forget_listings(system: Any) -> None:
+    """fsspec keeps names and sizes for the life of the process, also behind a cache or a prefix."""
+    while hasattr(system, "invalidate_cache"):
+        system.invalidate_cache()
+        system = getattr(system, "fs", None)
 
 
 @contextmanager
@@ -241,9 +278,9 @@ def _unpacked(stream: Stream, job: Job, depth: int) -> Iterator[Stream]:
             with decompress(stream) as inner:
                 yield from _unpacked(Stream(stream.name, inner, False), job, depth + 1)
             return
-    if stream.head[257:262] == b"ustar":
-        raise InputError(f"{stream.name} is a tar archive; unpack it and name the folder")
     if not stream.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if stream.format == "text":
+            foreign.refuse_by_start(stream.name, stream.head)
         yield stream
         return
     with ExitStack() as stack:
@@ -255,6 +292,8 @@ def _unpacked(stream: Stream, job: Job, depth: int) -> Iterator[Stream]:
             file.seek(0)
             yield Stream(stream.name, file, True, "npz" if arrays else "xlsx")
             return
+        foreign.refuse_by_members(stream.name, members)
+        foreign.refuse_logged_tables(members, partial(_members_in, members), f"{stream.name}/")
         members = _data_files(members, stream.name, job)
         job.found += len(members) - 1
         for member in members:

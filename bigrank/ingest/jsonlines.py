@@ -9,11 +9,12 @@ from typing import Any
 import pyarrow as pa
 
 from bigrank.errors import InputError
+from bigrank.ingest import names
 from bigrank.ingest.arrow import concatenated, from_text
 from bigrank.ingest.batches import Job, quoted
 from bigrank.ingest.options import MAX_COLUMNS
 from bigrank.ingest.sheets import SAMPLE_ROWS, Chunk, Sheet, sample_size
-from bigrank.ingest.text import Lines
+from bigrank.ingest.text import Lines, encoding_of
 
 START = re.compile(
     rb'\s*(?:(?:#|//|```)[^\n]*\n\s*)*(?:\{\s*["}]|\[\s*[\[{]|\[[^\n]*,[^\n]*\][ \t]*\n)'
@@ -38,14 +39,54 @@ def is_json(data: bytes) -> bool:
         return False
 
 
+def refuse_document(head: bytes, name: str, job: Job) -> None:
+    """Refuse a file that starts as one JSON document, however long and however indented."""
+    if not re.match(rb"[\s\0\xef\xbb\xbf\xff\xfe]*[\[{]", head):
+        return
+    text = head.decode(encoding_of(head, name, job), "ignore").lstrip("\ufeff").strip()
+    if _is_document(text, len(head) >= 2**16, job):
+        raise InputError(
+            f"{name} is one JSON document, but bigrank reads JSON Lines; write each record as an "
+            "object on a line of its own, as pandas' to_json(orient='records', lines=True) does, "
+            "or load it in Python and pass the list of records"
+        )
+
+
+def _is_document(text: str, goes_on: bool, job: Job) -> bool:
+    if re.match(r"\[\s*[\[{]|\{[ \t]*[\r\n]", text):
+        return True
+    try:
+        value, end = _DECODER.raw_decode(text)
+    except RecursionError:
+        return True
+    except json.JSONDecodeError as error:
+        # Sound up to where the text was cut, unlike a broken first line.
+        cut = goes_on and (error.pos > len(text) - 20 or error.msg.startswith("Unterminated"))
+        wraps = re.search(r'":\s*[\[{]|\n', text) is not None
+        return (
+            cut
+            and wraps
+            and not _is_entry(re.findall(r'"(\w+)":', re.split(r"[\[{]", text)[1]), job)
+        )
+    if "\n" in text[:end]:
+        return True
+    if end < len(text) or not isinstance(value, dict):
+        return False
+    nested = [
+        key for key, v in value.items() if isinstance(v, list | dict) and _cell(v)[:1] in "[{"
+    ]
+    return bool(nested) and not _is_entry(list(value.keys() - nested), job)
+
+
+def _is_entry(keys: list[str], job: Job) -> bool:
+    """Whether these keys of plain values are those of an entry, rather than of a wrapper."""
+    asked = sum(column in keys for column in job.options.columns)
+    return names.roles_named(keys) + asked >= 2
+
+
 def json_sheet(blocks: Iterator[Lines], name: str, job: Job) -> Sheet:
     """The keys of the first objects are the columns."""
     first = next(blocks)
-    if re.match(rb"\s*(\[\s*[\[{]|\{\s*\n)", first.data):
-        raise InputError(
-            f"{name} is one JSON document, but bigrank reads JSON Lines: one record a line, as "
-            "from `jq -c '.[]'` or pandas' to_json(orient='records', lines=True)"
-        )
     head = [first]
     while sum(block.data.count(b"\n") for block in head) < SAMPLE_ROWS and len(head) < 4:
         if (block := next(blocks, None)) is None:

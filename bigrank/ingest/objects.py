@@ -13,6 +13,7 @@ from bigrank.ingest import frames
 from bigrank.ingest.arrays import read_dense, read_sparse
 from bigrank.ingest.batches import Batch, Grid, Job
 from bigrank.ingest.records import read_sheet, read_triples
+from bigrank.ingest.variables import Variable
 
 
 def is_path(source: Any) -> bool:
@@ -27,6 +28,7 @@ def library_of(source: Any) -> set[str]:
 def is_lazy(source: Any) -> bool:
     """Whether an object only stands for data that is elsewhere."""
     streams = isinstance(source, pa.RecordBatchReader | np.memmap | Iterator)
+    source = source.array if isinstance(source, Variable) else source
     stored = library_of(source) & {"zarr", "h5py"} or hasattr(type(source), "to_batches")
     computed = hasattr(type(source), "compute") or hasattr(type(source), "collect")
     return not isinstance(source, pa.Table) and bool(streams or stored or computed)
@@ -43,11 +45,11 @@ def read_object(source: Any, job: Job) -> Iterator[Batch | Grid]:
     if "dask" in libraries and hasattr(type(source), "to_delayed") and hasattr(source, "columns"):
         parts = (part.compute() for part in source.to_delayed())
         return read_sheet(frames.pandas_sheet(parts, "the data frame", table), job)
-    if (batches := _arrow_batches(source, libraries)) is not None:
+    if (batches := _arrow_batches(source, libraries, job)) is not None:
         name = "data frame" if "polars" in libraries else "Arrow table"
         return read_sheet(frames.batches_sheet(batches, f"the {name}", name), job)
     if isinstance(source, Mapping):
-        header, columns = [str(key) for key in source], list(source.values())
+        header, columns = [frames.label_text(key) for key in source], list(source.values())
         return read_sheet(frames.columns_sheet("the mapping", "arrays", header, columns), job)
     if isinstance(source, tuple) and len(source) in ((3,) if job.values else (2, 3)):
         header = ["rows", "cols", "values"][: len(source)]
@@ -63,7 +65,7 @@ def read_object(source: Any, job: Job) -> Iterator[Batch | Grid]:
     )
 
 
-def _arrow_batches(source: Any, libraries: set[str]) -> Iterator[Any] | None:
+def _arrow_batches(source: Any, libraries: set[str], job: Job) -> Iterator[Any] | None:
     if "polars" in libraries and hasattr(source, "collect"):
         lazy = hasattr(source, "collect_batches")
         return (
@@ -74,10 +76,21 @@ def _arrow_batches(source: Any, libraries: set[str]) -> Iterator[Any] | None:
     if isinstance(source, pa.Table | pa.RecordBatch):
         return iter([source])
     if "pyarrow" in libraries and hasattr(source, "to_batches"):
-        return iter(source.to_batches())
+        order = _keys_first(source, job)
+        return iter(source.to_batches(columns=order) if order else source.to_batches())
     if hasattr(source, "__arrow_c_stream__"):
         return iter(pa.RecordBatchReader.from_stream(source))
     return None
+
+
+def _keys_first(dataset: Any, job: Job) -> list[str] | None:
+    """Arrow puts partition keys last, where an id would take the place of the values."""
+    partitioning = getattr(dataset, "partitioning", None)
+    if partitioning is None or job.options.layout == "table" or any(job.options.columns):
+        return None
+    keys = partitioning.schema.names
+    rest = [name for name in dataset.schema.names if name not in keys]
+    return keys + rest if len(rest) < len(keys + rest) == 3 else None
 
 
 def read_array(array: Any, name: str, format: str, job: Job) -> Iterator[Batch | Grid]:
@@ -85,9 +98,10 @@ def read_array(array: Any, name: str, format: str, job: Job) -> Iterator[Batch |
     options = job.options
     if hasattr(array, "compute_chunk_sizes") and np.isnan(array.shape).any():
         array = array.copy().compute_chunk_sizes()
-    elif "xarray" in library_of(array):
-        array = array.data
+    elif "h5py" in library_of(array):
+        array = Variable(array, name)
     if fields := getattr(array.dtype, "names", None):
+        array = array.array if isinstance(array, Variable) else array
         columns = [array[field] for field in fields]
         return read_sheet(frames.columns_sheet(name, format, list(fields), columns), job)
     pairs = not job.values and options.layout is None and array.shape[1:] == (2,)

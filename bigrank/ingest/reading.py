@@ -1,47 +1,30 @@
 """The one reading path: any source in, batches of entries out."""
 
 import logging
+import os
 import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
 from typing import Any
-from urllib.parse import unquote
-
-import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.ingest import jsonlines, market, names, netflix, stored
-from bigrank.ingest.arrow import from_numpy, from_text
+from bigrank.ingest import foreign, jsonlines, market, netflix, stored
 from bigrank.ingest.batches import Batch, Grid, Job, Summary
 from bigrank.ingest.delimited import delimited_sheet
 from bigrank.ingest.excel import excel_sheet
 from bigrank.ingest.files import Stream, failures, find_files, open_streams
 from bigrank.ingest.frames import parquet_sheet
-from bigrank.ingest.ids import as_integers
 from bigrank.ingest.objects import is_lazy, is_path, library_of, read_object
 from bigrank.ingest.options import ReadOptions
-from bigrank.ingest.records import read_sheet
-from bigrank.ingest.sheets import Chunk, Sheet
-from bigrank.ingest.text import Lines, read_lines
+from bigrank.ingest.partitions import named_folders, read_partition
+from bigrank.ingest.sheets import Sheet
+from bigrank.ingest.text import Lines, from_line, read_lines
 from bigrank.io import kind_of
 from bigrank.store import Store
 
 _REPORT_SECONDS = 5
-_REFUSED = {
-    b"\xd0\xcf\x11\xe0": "an old Excel file, or an encrypted one; save it as .xlsx or .csv",
-    b"\x89HDF": "an HDF5 file; open it in Python and pass the array",
-    b"ARROW1\0": "a Feather file; save it as Parquet, or open it in Python and pass the table",
-    b"\x89PNG": "an image, not a file of entries",
-    b"\xff\xd8\xff": "an image, not a file of entries",
-    b"%PDF-": "a PDF document, not a file of entries",
-    b"SQLite format 3": "a SQLite database; export a table as CSV or Parquet",
-    b"version https://git-lfs": "a Git LFS pointer; run `git lfs pull`",
-    **dict.fromkeys(
-        (b"\x80\x03c", b"\x80\x04\x95", b"\x80\x05\x95"), "a pickle, which bigrank never loads"
-    ),
-}
 
 
 class Reading:
@@ -68,8 +51,9 @@ class Reading:
         reported = time.monotonic()
         sources = _sources(self._source)
         job.found = len(sources)
+        named = named_folders([os.fsdecode(source) for source in sources if is_path(source)])
         for source in sources:
-            for piece in _read_source(source, job):
+            for piece in _read_source(source, named, job):
                 job.summary.entries += len(piece.rows)
                 if time.monotonic() - reported > _REPORT_SECONDS:
                     logging.getLogger("bigrank").info(f"Read {job.summary.entries:,} entries...")
@@ -116,15 +100,19 @@ def _sources(source: Any) -> list[Any]:
     return [source]
 
 
-def _read_source(source: Any, job: Job) -> Iterator[Batch | Grid]:
+def _read_source(source: Any, named: set[str], job: Job) -> Iterator[Batch | Grid]:
     if isinstance(source, Store):
         yield from stored.read_store(source, job)
     elif "zarr" in library_of(source):
         yield from stored.read_zarr(source, "the Zarr", job)
+    elif "xarray" in library_of(source):
+        yield from stored.read_xarray(source, job)
     elif not is_path(source) and not _is_stream(source):
         yield from read_object(source, job)
     else:
         files = find_files(source, job)
+        if not is_path(source):
+            named = named_folders([files[0].name])
         job.found += len(files) - 1
         for file in files:
             with failures(file.name):
@@ -132,7 +120,7 @@ def _read_source(source: Any, job: Job) -> Iterator[Batch | Grid]:
                     yield from _read_folder(file.name, job)
                     continue
                 for stream in open_streams(file, job):
-                    yield from _read_stream(stream, job)
+                    yield from _read_stream(stream, named, job)
 
 
 def _read_folder(path: str, job: Job) -> Iterator[Batch | Grid]:
@@ -142,7 +130,7 @@ def _read_folder(path: str, job: Job) -> Iterator[Batch | Grid]:
     return stored.read_store(Store(path), job) if kind else stored.read_zarr(path, path, job)
 
 
-def _read_stream(stream: Stream, job: Job) -> Iterator[Batch | Grid]:
+def _read_stream(stream: Stream, named: set[str], job: Job) -> Iterator[Batch | Grid]:
     """A file's content says what it is, whatever its name."""
     name, blocks = stream.name, None
     if stream.format in ("npy", "npz"):
@@ -165,7 +153,7 @@ def _read_stream(stream: Stream, job: Job) -> Iterator[Batch | Grid]:
             yield from netflix.read_netflix(blocks, name, job)
             return
     with stream_sheet(stream, job, (start, blocks) if blocks else None) as sheet:
-        yield from read_sheet(_with_partitions(sheet, job), job)
+        yield from read_partition(sheet, named, job)
 
 
 @contextmanager
@@ -194,38 +182,11 @@ def stream_sheet(
 
 def _text(stream: Stream, job: Job) -> tuple[bytes, Iterator[Lines]]:
     """The start of a text, and all of its lines."""
-    for magic, what in _REFUSED.items():
-        if stream.head.startswith(magic):
-            raise InputError(f"{stream.name} is {what}")
-    blocks = read_lines(stream.pieces(), stream.name, job)
+    name, options = stream.name, job.options
+    if options.delimiter is None:
+        jsonlines.refuse_document(stream.head, name, job)
+    blocks = read_lines(stream.pieces(), name, job)
     first = next((block for block in blocks if not block.data.isspace()), Lines(b"", 1))
-    if re.match(rb"(?i)\s*<(!doctype|html|\?xml)", first.data):
-        raise InputError(f"{stream.name} is HTML or XML, not a file of entries")
+    for block in from_line([first], options.skip_lines + 1):
+        foreign.refuse_by_lines(name, block.data)
     return first.data[: 2**16], chain([first], blocks)
-
-
-def _with_partitions(sheet: Sheet, job: Job) -> Sheet:
-    """Spark and Hive move a column into folder names, as in user=7/part-0.parquet."""
-    asked = [str(column) for column in job.options.columns]
-    for key, value in re.findall(r"(?:^|/)([^/=]+)=([^/]*)(?=/)", sheet.name):
-        if sheet.header and key not in sheet.header and (key in asked or names.roles_named([key])):
-            _add_constant(
-                sheet, key, "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-            )
-    return sheet
-
-
-def _add_constant(sheet: Sheet, key: str, text: str) -> None:
-    added, chunks = sheet.width, sheet.chunks
-    constant = from_text([text])
-    constant = as_integers(constant) or constant
-
-    def with_constant(columns: Any) -> Iterator[Chunk]:
-        for chunk in chunks([column for column in columns if column != added] or [0]):
-            repeated = constant.take(from_numpy(np.zeros(len(chunk.columns[0]), np.int32)))
-            rest = iter(chunk.columns)
-            yield Chunk([repeated if c == added else next(rest) for c in columns], chunk.where)
-
-    sheet.header = [*(sheet.header or []), key]
-    sheet.sample = [[*record, text] for record in sheet.sample]
-    sheet.width, sheet.chunks = added + 1, with_constant

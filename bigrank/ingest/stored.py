@@ -1,4 +1,4 @@
-"""Arrays on disk: .npy, .npz, a Zarr that the user wrote, and bigrank's own stores."""
+"""Arrays on disk: .npy, .npz, Zarr and xarray, and bigrank's own stores."""
 
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -13,9 +13,11 @@ from bigrank.ingest.arrays import read_sparse
 from bigrank.ingest.arrow import plain
 from bigrank.ingest.batches import BATCH, Batch, Grid, Job, quoted
 from bigrank.ingest.frames import columns_sheet
+from bigrank.ingest.labelled import Variables, labelled_matrix, read_labelled, variables_of
 from bigrank.ingest.layout import triple_columns
 from bigrank.ingest.objects import read_array
 from bigrank.ingest.records import read_triples
+from bigrank.ingest.zarrs import open_zarr
 from bigrank.store import ROWS, Store
 
 
@@ -102,35 +104,35 @@ def read_npz(file: IO[bytes], name: str, job: Job) -> Iterator[Batch | Grid]:
     return read_sparse(matrix, name, job)
 
 
+@contextmanager
+def zarr_damage(name: str) -> Iterator[None]:
+    with _damage(name, (ValueError, KeyError, TypeError, RuntimeError)):
+        yield
+
+
 def read_zarr(source: Any, name: str, job: Job) -> Iterator[Batch | Grid]:
     """A Zarr array or group of either version, given as a path or already open."""
-    import zarr
-
-    with _damage(name, (ValueError, KeyError, TypeError, RuntimeError)):
-        node = zarr.open(source, mode="r") if isinstance(source, str) else source
-        arrays = dict(sorted(node.arrays())) if isinstance(node, zarr.Group) else {"": node}
-        for array in arrays.values():
-            if "pickle" in str(array.metadata.to_dict().get("filters")).lower():
-                raise InputError(f"{name} holds pickled Python objects, which bigrank never loads")
-            _check_chunks(array, name, job)
-        yield from read_group(arrays, name, "Zarr", job, node.attrs.get("shape"))
+    with zarr_damage(name):
+        yield from _read_variables(open_zarr(source, name, job), name, "Zarr", job)
 
 
-def _check_chunks(array: Any, name: str, job: Job) -> None:
-    """Zarr reads an absent chunk as fill values. That is right for NaN, and doubtful otherwise."""
-    if "pickle" in str(array.compressors).lower():
-        raise InputError(f"{name} holds pickled Python objects, which bigrank never loads")
-    if array.ndim == 2:
-        Job(job.options).declare(name, *array.shape)
-    fill = array.fill_value
-    if fill != fill or str(fill).removesuffix(".0") in job.options.markers or not array.ndim:
-        return
-    if array.nchunks_initialized < array.nchunks:
-        job.warn(
-            f"{name}: some chunks of {quoted(array.basename or 'the array')} were never written, "
-            f"or are lost, and are read as {fill}; if they are gaps, give --missing {fill}",
-            "absent chunks",
-        )
+def read_xarray(source: Any, job: Job) -> Iterator[Batch | Grid]:
+    """A DataArray or a Dataset."""
+    name = f"the {type(source).__name__}"
+    return _read_variables(variables_of(source, name), name, "xarray", job)
+
+
+def _read_variables(whole: Variables, name: str, format: str, job: Job) -> Iterator[Batch | Grid]:
+    matrix = labelled_matrix(whole, name)
+    if matrix is None:
+        # One array stands alone; the coordinates of a Dataset may be the ids of triples.
+        keys = whole.data if whole.data in ([None], [""]) else whole.by_key
+        arrays = {str(key): whole.by_key[key] for key in keys}
+        return read_group(arrays, name, format, job, whole.attrs.get("shape"))
+    triples = job.options.layout == "triples" or job.options.columns != (None, None, None)
+    if triples or not matrix.has_ids:
+        return read_array(matrix.cells, name, format, job)
+    return read_labelled(matrix, format, job)
 
 
 def read_group(
@@ -179,4 +181,7 @@ def read_store(store: Store, job: Job) -> Iterator[Batch]:
     job.begin(str(store.path), "bigrank store", "triples", labels, named)
     job.declare(str(store.path), *store.shape)
     for rows, cols, values in store_entries(store):
-        yield Batch(plain(store.row_ids.take(rows)), plain(store.col_ids.take(cols)), values)
+        for start in range(0, len(rows), BATCH):
+            part = slice(start, start + BATCH)
+            ids = plain(store.row_ids.take(rows[part])), plain(store.col_ids.take(cols[part]))
+            yield Batch(*ids, values[part])
