@@ -1,6 +1,7 @@
 """Checkpoints: a run's state as a Zarr group of arrays and JSON. See docs/resuming.md."""
 
 import logging
+import os
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -14,7 +15,7 @@ from bigrank.fitting.records import Decoder, encode
 from bigrank.io import Output, kind_of, read_attrs, remove_group
 from bigrank.io.group import Group, seal
 from bigrank.io.output import tidy
-from bigrank.io.places import UNFINISHED, Place, place
+from bigrank.io.places import UNFINISHED, Local, Place, place
 from bigrank.linalg.sharded import Tall, partition_of
 from bigrank.model import Lines
 from bigrank.store import Store
@@ -166,8 +167,10 @@ def clear_remains(path: str) -> None:
         with suppress(OSError, BigrankError), Output(path, force=True):
             pass
     tidy(path)
-    for empty in (folder, folder.staging_directory()):
-        empty.prune()
+    folder.staging_directory().prune()
+    if isinstance(folder, Local) and not folder.files():
+        for empty, _, _ in os.walk(folder.path, topdown=False):
+            Local(empty).prune()
 
 
 def _write(folder: Place, attrs: dict[str, Any], arrays: dict[str, Any]) -> None:

@@ -59,6 +59,7 @@ class FitJob:
                     f"an unfinished fit left the checkpoint {checkpoint.path}; "
                     "use --resume to go on with it, or --force to start afresh"
                 )
+            clear_remains(checkpoint.path)
             model = self._fit(checkpoint, output.staging, earlier)
             write_model(model, output.staging)
         if checkpoint.kept:

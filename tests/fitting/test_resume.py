@@ -170,16 +170,13 @@ def test_version_1_checkpoints_resume(tmp_path, method, exact):
 def test_version_2_checkpoints_resume(tmp_path, method):
     """Each holds three steps of a rank-2 fit of the wide store beside it, in three shards."""
     shutil.unpack_archive(FORMATS / "checkpoints-v2.zip", tmp_path)
-    store, steps = tmp_path / "wide.zarr", []
+    store = tmp_path / "wide.zarr"
     options = {"rank": 2, "method": method, "exact": method == "svt"}
-    model = bigrank.fit(
-        store, output=tmp_path / method, resume=True, progress=steps.append, **options
-    )
-    assert steps[0]["iteration"] == 4
+    assert limited(4, store, output=tmp_path / method, resume=True, **options) == [4]
+    limited(4, store, output=tmp_path / "whole", **options)
+    model, expected = bigrank.load(tmp_path / method), bigrank.load(tmp_path / "whole")
     assert {entry["phase"] for entry in model.history} == {"fit"}
-    np.testing.assert_allclose(
-        model.to_dense(), bigrank.fit(store, **options).to_dense(), atol=0.05
-    )
+    np.testing.assert_allclose(model.to_dense(), expected.to_dense(), atol=0.05)
 
 
 def limited(limit, *arguments, **options):
