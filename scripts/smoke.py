@@ -64,16 +64,24 @@ def sharded_zarr() -> None:
     assert_near_truth(zarr.open_array("filled.zarr")[:])
 
 
+def labelled_arrays() -> None:
+    import xarray
+
+    array = xarray.DataArray(GAPS, {"y": 10 * np.arange(60), "x": np.arange(40)}, name="v")
+    assert_near_truth(bigrank.complete(array, 2))
+    packed = {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -9999}
+    array.to_dataset().to_zarr("x.zarr", encoding={"v": packed}, consolidated=False)
+    assert_near_truth(bigrank.fit("x.zarr", 2).to_dense())
+
+
 def extras() -> None:
     import fsspec
     import openpyxl
-    import xarray
     from PIL import Image
 
     from bigrank.sklearn import LowRankImputer
 
     assert_near_truth(LowRankImputer(rank=2).fit_transform(GAPS))
-    assert bigrank.ingest(xarray.DataArray(GAPS, dims=("y", "x")), "x.zarr").shape == GAPS.shape
 
     book = openpyxl.Workbook()
     for line in [("user", "item", "rating"), ("a", "x", 1), ("a", "y", 2), ("b", "x", 3)]:
@@ -94,6 +102,6 @@ if __name__ == "__main__":
     warnings.simplefilter("error", UserWarning)
     warnings.simplefilter("error", RuntimeWarning)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for check in (commands, workers, sharded_zarr, extras):
+        for check in (commands, workers, sharded_zarr, labelled_arrays, extras):
             check()
             print(f"{check.__name__}: passed", flush=True)
