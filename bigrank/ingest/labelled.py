@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import InputError
+from bigrank.ingest import names
 from bigrank.ingest.arrays import dense_entries
 from bigrank.ingest.arrow import from_numpy, to_numpy
 from bigrank.ingest.batches import Grid, Job, quoted
@@ -83,10 +84,11 @@ def data_keys(candidates: Iterable[Any], variables: Mapping[Any, Variable]) -> l
 
 
 def labelled_matrix(whole: Variables, name: str) -> Labelled | None:
-    """The one variable of several dimensions, or None if there is none with names for them."""
+    """The one variable of several dimensions, or None if there is none, or there are triples."""
     variables, data = whole.by_key, whole.data
     found = [key for key in data if len(variables[key].dims or ()) > 1]
-    if not found:
+    vectors = [str(key) for key in data if len(variables[key].shape) == 1]
+    if not found or names.roles_named(vectors) == 3:
         return None
     if len(found) > 1:
         raise InputError(

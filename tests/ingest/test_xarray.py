@@ -79,7 +79,7 @@ def test_a_fill_value_of_zero_is_told(tmp_path, entries):
 
 def test_packed_triples(tmp_path, entries):
     frame = pd.DataFrame({"user": [1, 2, 3], "item": [4, 5, 6], "rating": [275.5, np.nan, 276]})
-    dataset = frame.to_xarray()
+    dataset = frame.to_xarray().assign(context=(("index", "k"), np.ones((3, 2))))
     dataset.to_zarr(tmp_path / "a", encoding={"rating": PACKED}, consolidated=False)
     assert entries(dataset) == entries(tmp_path / "a") == [(1, 4, 275.5), (3, 6, 276)]
 
