@@ -128,6 +128,11 @@ def die_at_task(count, dask_worker):
     dask_worker.plugins["killer"] = Killer()
 
 
+def assert_tidy(folder, model):
+    """The model "m" is all that is left, but for the checkpoint of a fit that ran out of steps."""
+    assert sorted(os.listdir(folder)) == ["m", *["m.checkpoint"] * (model.status == "step_limit")]
+
+
 def collected():
     gc.collect()
     return True

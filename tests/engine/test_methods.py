@@ -1,13 +1,13 @@
 """The checks that every method must pass. A new one is tested as soon as it has a name."""
 
 import json
-import os
 import subprocess
 import sys
 
 import dask
 import numpy as np
 import pytest
+from engine import rig
 from problems import low_rank, store_of
 
 import bigrank
@@ -56,7 +56,7 @@ def test_shards_and_threads_change_nothing(store, method):
 def test_workers_agree_with_threads(store, client, tmp_path, method):
     model = fit(store, method, 3, client=client, output=tmp_path / "m")
     assert_same(model, fit(store, method, 3))
-    assert os.listdir(tmp_path) == ["m"]
+    rig.assert_tidy(tmp_path, model)
 
 
 @every_method
@@ -88,7 +88,7 @@ def test_an_interrupt_after_every_step_changes_nothing(tmp_path, method, wide):
             stops += 1
     assert stops == expected.iterations
     assert_same(model, expected)
-    assert os.listdir(tmp_path) == ["m"]
+    rig.assert_tidy(tmp_path, model)
 
 
 @pytest.fixture(scope="module")

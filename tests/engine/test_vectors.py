@@ -82,7 +82,7 @@ def test_interruptions_change_nothing(store, tmp_path, method, options, blocks):
             stops += 1
     assert stops >= 2
     assert_same(model, fit(data, method, **options))
-    assert os.listdir(tmp_path) == ["m"]
+    rig.assert_tidy(tmp_path, model)
 
 
 def test_a_damaged_block_of_a_checkpoint_is_named(store, tmp_path):
@@ -108,4 +108,4 @@ def test_lost_workers_lose_nothing_and_a_cluster_resumes(store, client, tmp_path
     assert_same(model, fit(store, "svt"))
     assert originals[0] not in client.nthreads()
     assert beside
-    assert os.listdir(tmp_path) == ["m"]
+    rig.assert_tidy(tmp_path, model)
