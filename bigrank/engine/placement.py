@@ -24,6 +24,18 @@ def cut(costs: np.ndarray, shards: range, shares: list[float]) -> list[range]:
     return [shards[start:stop] for start, stop in pairwise([0, *ends[:-1], len(own)])]
 
 
+def _none_empty(runs: list[range]) -> list[range]:
+    """A worker with no shard would never be timed again, however brief its slowness was."""
+    count, start, filled = runs[-1].stop, 0, []
+    if count < len(runs):
+        return runs
+    for number, run in enumerate(runs, 1):
+        stop = min(max(run.stop, start + 1), count - (len(runs) - number))
+        filled.append(range(start, stop))
+        start = stop
+    return filled
+
+
 def _likely(speeds: deque[float]) -> float:
     """The median of the latest speeds, unless the last is too far from it to be noise."""
     usual = median(speeds)
@@ -45,7 +57,7 @@ class Placement:
         workers = sorted(threads)
         speeds = {worker: threads[worker] * _likely(self._speeds[worker]) for worker in workers}
         runs = cut(self._costs, range(len(self._costs)), list(speeds.values()))
-        best = dict(zip(workers, runs, strict=True))
+        best = dict(zip(workers, _none_empty(runs), strict=True))
 
         def longest(runs: dict[str, range]) -> float:
             return max(self._cost(run) / speeds[worker] for worker, run in runs.items())

@@ -207,3 +207,17 @@ def test_shards_move_only_from_a_worker_that_holds_the_rest_up(slowness, shards)
         times = [(a, len(a) * slowness, 0), (b, len(b), 0)]
         placement.observe(times, {a.start: "a", b.start: "b"})
     assert len(placement.runs["a"]) == shards
+
+
+@pytest.mark.parametrize("slow", "abc")
+def test_a_worker_that_was_slow_once_gets_its_share_back(slow):
+    """As one is while it loads the kernels."""
+    placement, sizes = Placement(np.ones(30)), []
+    for delay in (1000, 1, 1, 1):
+        placement.update(dict.fromkeys("abc", 1))
+        runs = {name: run for name, run in placement.runs.items() if run}
+        assert [shard for run in runs.values() for shard in run] == list(range(30))
+        sizes.append(len(placement.runs[slow]))
+        times = [(run, len(run) * (delay if name == slow else 1), 0) for name, run in runs.items()]
+        placement.observe(times, {run.start: name for name, run in runs.items()})
+    assert (sizes[1], sizes[-1]) == (1, 10)
