@@ -20,6 +20,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "multiple": True,
         "help": "A value that means missing, such as 99. May be repeated.",
     },
+    "--strip-flags": {
+        "is_flag": True,
+        "help": "Ignore a flag after a value, as in '6.1 e' or '6.1*'.",
+    },
     "--skip-columns": {
         "metavar": "N",
         "type": click.IntRange(0),

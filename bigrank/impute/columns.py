@@ -14,19 +14,37 @@ from bigrank.errors import InputError, warn
 from bigrank.impute.entries import Memory, store_rows
 from bigrank.impute.table import Part, Table, nullable
 from bigrank.ingest import names
-from bigrank.ingest.arrow import from_text, plain
+from bigrank.ingest.arrow import from_text, is_text, plain
 from bigrank.ingest.batches import Job, counted
-from bigrank.ingest.cells import ascend, is_integer, is_missing, is_numeric
+from bigrank.ingest.cells import (
+    are_times,
+    ascend,
+    is_integer,
+    is_missing,
+    is_number,
+    is_numeric,
+    is_word,
+)
 from bigrank.ingest.layout import find_column
+from bigrank.ingest.margins import (
+    Margins,
+    blank_lines,
+    closing_notes,
+    code_columns,
+    derived_columns,
+)
 from bigrank.ingest.records import _parse_cells
 from bigrank.ingest.sheets import Chunk, Sheet
 from bigrank.ingest.values import Parsed, ValueParser
 from bigrank.serve.predicting import pieces
-from bigrank.store import Store
+from bigrank.store import COLS, ROWS, Store
 
 Keep = Sequence[str | int]
 # Cells in one run of rows. The writers of text turn each into a Python object.
 _RUN = 2**17
+_CHECKED = 200
+# A number with a currency, a unit, a flag or a bound.
+_DRESSED = r"[-+(<>~]?\s*[$€£¥]?\s*-?\d[\d.,]*(?:\s*[%$€£°*†)][CF*]*|\s+[a-zA-Zµ/]{1,4}|[kmep])?"
 
 
 class Columned(Table):
@@ -55,34 +73,64 @@ class Columned(Table):
         self.named = _name_column(sheet, self.job)
         kept = {self.named, *range(self.job.options.skip_columns)}
         kept |= {find_column(sheet, column, "--keep") for column in keep}
+        self._texts = {*range(sheet.width)} - {*numbers} - kept
         self.columns = [c for c in numbers if c not in kept and not _is_id(sheet, c, self.job)]
         while (store := self._stored(path, memory)) is None:
             pass
         self.store = store
         pa.default_memory_pool().release_unused()
+        self._doubt_columns()
         self.kept = tuple(self.label(c) for c in sorted({*range(sheet.width)} - {*self.columns}))
         for line in self.job.summary.lines():
             logging.getLogger("bigrank").info(line)
 
+    def _doubt_columns(self) -> None:
+        """Warn of gaps that are filled among codes, and of those left among dressed-up numbers."""
+        sheet, markers = self.head, self.job.options.markers
+        gapped = np.array(self.columns)[self.store.counts(COLS) < self.records].tolist()
+        for column in [c for c in code_columns(sheet, self.columns) if c in gapped][:1]:
+            warn(
+                f"{sheet.label(column)} looks like codes or times, yet its gaps are filled as if "
+                "it held amounts; --keep passes a column through"
+            )
+        for column in sorted(self._texts - {self.named})[:_CHECKED]:
+            cells = [cell for cell in sheet.cells(column) if not is_missing(cell, markers)]
+            dressed = [cell for cell in cells if re.fullmatch(_DRESSED, cell) and is_word(cell)]
+            if dressed and len(dressed) + sum(map(is_number, cells)) > 0.9 * len(cells):
+                problem = self.parser.problem(dressed[0])
+                warn(f"{sheet.label(column)} is passed through as text, since {problem}")
+                break
+
     def _stored(self, path: str, memory: Memory) -> Store | None:
-        """None if a column that began as numbers or as blanks has proved to be text."""
+        """None if a column has proved to be text, or to be worked out from the others."""
         if not self.columns:
             raise InputError(f"{self.head.name} has no columns of numbers; see --delimiter")
         counts, problems = np.zeros((2, len(self.columns)), int), dict[int, str]()
 
+        derived: dict[int, str] = {}
+        self.records = 0
+
         def runs() -> Iterator[np.ndarray]:
-            for chunk, parsed, values in self._parsed():
+            for chunk, parsed, values, aside in self._parsed():
+                if not self.records:
+                    derived.update(derived_columns(values, ~np.isnan(values)))
+                self.records += int(np.count_nonzero(~aside))
                 counts[:] += (~np.isnan(values)).sum(axis=0), parsed.bad.sum(axis=0)
                 for j in {*np.flatnonzero(parsed.bad.any(axis=0)).tolist()} - problems.keys():
                     i, column = int(parsed.bad[:, j].argmax()), self.columns[j]
                     problem = self.parser.problem(chunk.columns[column][i])
                     problems[j] = f"{chunk.where(i)}: in {self.head.label(column)}, {problem}"
-                yield values
+                yield np.where(aside[:, None], np.nan, values) if aside.any() else values
 
-        self.job.summary.bad_lines = 0
+        self.job.summary.bad_lines, self._end = 0, None
         store = store_rows(runs(), path, self.head.name, memory)
         if not self.typed and (text := counts[1] > counts[0]).any():
+            self._texts.update(np.array(self.columns)[text].tolist())
             self.columns = np.array(self.columns)[~text].tolist()
+            return None
+        for j, what in list(derived.items())[:1]:
+            label = self.head.label(self.columns.pop(j))
+            warn(f"{label} is passed through, as it is the {what} of the other values in its row")
             return None
         for problem in list(problems.values())[:1]:
             if not self.job.options.skip_bad_lines:
@@ -90,23 +138,56 @@ class Columned(Table):
                     f"{problem}. --keep passes a column through, and --skip-bad-lines such cells"
                 )
             warn(f"left {counted(int(counts[1].sum()), 'cell')} alone; the first: {problem}")
+        self._end = int(np.flatnonzero(store.counts(ROWS))[-1]) + 1
         return store
 
-    def _parsed(self) -> Iterator[tuple[Chunk, Parsed, np.ndarray]]:
+    def _parsed(self) -> Iterator[tuple[Chunk, Parsed, np.ndarray, np.ndarray]]:
+        """Each chunk with its numbers, and which of its lines are not records of the table."""
         with self.sheet() as sheet:
             # A column late in the file may be the first to show the decimal mark.
             self.parser: ValueParser = getattr(self, "parser", None) or ValueParser(
                 self.job, sheet.name, sheet.delimiter
             )
+            margins = Margins(sheet, self.job)
             for chunk in sheet.chunks(range(sheet.width)):
                 parsed = _parse_cells(self.parser, [chunk.columns[c] for c in self.columns])
-                values = np.where(parsed.empty | parsed.bad, np.nan, parsed.values)
-                yield chunk, parsed, values.astype(np.float64, copy=False)
+                observed, first = ~(parsed.empty | parsed.bad), margins.rows
+                values = np.where(observed, parsed.values, np.nan).astype(np.float64, copy=False)
+                labels = None if self.named is None else chunk.columns[self.named]
+                labels = plain(labels) if labels is not None and is_text(labels.type) else None
+                aside = margins.in_table(chunk, labels, values, observed)
+                if sheet.untyped and not observed.any(axis=1).all():
+                    aside |= self._empty_lines(chunk, labels, observed, first)
+                yield chunk, parsed, values, aside
+
+    def _empty_lines(
+        self, chunk: Chunk, labels: pa.Array | None, observed: np.ndarray, first: int
+    ) -> np.ndarray:
+        """Spreadsheets save spacing and footnotes as records with no numbers."""
+        blank = blank_lines(chunk, observed)
+        if labels is not None:
+            return blank | closing_notes(labels, observed)
+        if len(self.columns) < len(chunk.columns) or self._end is None:
+            return blank
+        # With nothing but numbers, a blank line is a row of gaps, except below a dense table.
+        if 2 * self.store.entries <= self._end * len(self.columns):
+            return np.zeros_like(blank)
+        within = blank & (first + np.arange(len(blank)) < self._end)
+        if within.any():
+            self.job.warn(
+                f"{chunk.where(int(within.argmax()))}: a line with no cells is filled with the "
+                "columns' means; remove such lines if they are only spacing",
+                "blank lines",
+            )
+        return blank & ~within
 
     def runs(self) -> Iterator[Part]:
-        for chunk, parsed, values in self._parsed():
+        self.records = 0
+        for chunk, parsed, values, aside in self._parsed():
+            gaps = parsed.empty & ~aside[:, None]
+            self.records += int(np.count_nonzero(~aside))
             for at in pieces(len(values), len(chunk.columns), _RUN):
-                yield Part([cells[at] for cells in chunk.columns], values[at], parsed.empty[at])
+                yield Part([cells[at] for cells in chunk.columns], values[at], gaps[at])
 
     def label(self, column: int) -> str:
         return self.head.header[column] if self.head.header else str(column)
@@ -143,7 +224,7 @@ def _name_column(sheet: Sheet, job: Job) -> int | None:
 
 
 def _is_id(sheet: Sheet, column: int, job: Job) -> bool:
-    """Whole numbers with leading zeros, or under a name such as `id` or `user_id`."""
+    """Whole numbers with leading zeros, or under a name such as `user_id` or `zip`."""
     options, cells = job.options, sheet.cells(column)
     present = [cell for cell in cells if not is_missing(cell, options.markers)]
     if column == options.skip_columns and options.row_names is False:
@@ -153,5 +234,7 @@ def _is_id(sheet: Sheet, column: int, job: Job) -> bool:
     if any(re.match(r"0\d", cell) for cell in present):
         return True
     name = sheet.header[column] if sheet.header else "values"
+    if names.is_code(name) or (names.is_time(name) and are_times(present)):
+        return True
     # A column `sample` or `player` with gaps is likelier to be a count than an id.
     return names.is_label(name) and (len(present) == len(cells) or name.lower().endswith("id"))

@@ -62,14 +62,14 @@ def complete(
         if write is None:
             return source.result(filler)
         write(source, filler)
-    rows, cols = source.store.shape
+    rows, cols = source.records, source.store.shape[1]
     counts = {"rows": rows, "cols": cols, "filled": source.filled, "unfilled": unfilled}
     return {**counts, "kept": list(source.kept), **filler.summary}
 
 
 def _check_gaps(table: Table) -> int:
     """Warn of a table that has nothing to fill, and count the cells that nothing can fill."""
-    (m, n), names = table.store.shape, table.col_ids()
+    m, n, names = table.records, table.store.shape[1], table.col_ids()
     empty = np.flatnonzero(table.store.counts(COLS) == 0).tolist()
     if empty:
         first = f"number {empty[0] + 1}" if names is None else quoted(names[empty[0]])

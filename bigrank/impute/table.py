@@ -31,12 +31,13 @@ class Table(ABC):
     store: Store
     dtype = np.dtype(np.float64)
     kept: tuple[str, ...] = ()
-    filled = 0
+    # How many of the store's rows are records, rather than totals or blank lines.
+    records = filled = 0
 
     def parts(self, filler: Filler) -> Iterator[Part]:
         first = self.filled = 0
         for cells, values, gaps in self.runs():
-            values = filler.fill(values, first)
+            values = np.where(gaps, filler.fill(values, first), values)
             gaps = gaps & ~np.isnan(values)
             first, self.filled = first + len(values), self.filled + int(gaps.sum())
             yield Part(cells, values, gaps)
@@ -70,7 +71,7 @@ class ArrayTable(Table):
     """A store, or whatever was read into one. Every column holds numbers."""
 
     def __init__(self, store: Store, dtype: Any, memory: Memory) -> None:
-        self.store = store
+        self.store, self.records = store, store.shape[0]
         known = np.dtype(store.dtype if dtype is None else dtype)
         self.dtype = known if known.kind == "f" else np.dtype(np.float64)
         self._height = max(1, min(_RUN, memory_budget(memory) // _CELL_BYTES) // store.shape[1])

@@ -12,6 +12,7 @@ from bigrank.ingest.options import MAX_SIDE, ReadOptions
 
 BATCH = 2**18
 _LISTED_FILES = 20
+_FEW = 4
 
 
 class Batch(NamedTuple):
@@ -97,8 +98,13 @@ class Job:
         self.found = 0
         # Whether the layout rests on the look of the first lines alone.
         self.guessed = False
+        # The axes of triples whose ids were chosen by position, and how many columns were not read.
+        self.guessed_ids: list[int] = []
+        self.spare_columns = 0
         # The first header of triples, which later parts without a header follow.
         self.header: list[str] | None = None
+        # The lines of tables that were read, and the bad lines that lack an id.
+        self.lines = self.nameless = 0
         self._said: set[str] = set()
 
     def begin(
@@ -147,9 +153,36 @@ class Job:
     def reject(self, problem: str, count: int = 1) -> None:
         """Stop at a bad line, or count `count` of them under --skip-bad-lines."""
         if not self.options.skip_bad_lines:
-            raise InputError(f"{problem}. --skip-bad-lines skips such lines")
+            # Where many lines are alike, it is the reading that is wrong, and skipping loses data.
+            advice = "--skip-bad-lines skips such lines"
+            if count > _FEW:
+                advice = (
+                    f"At least {count:,} lines are bad, and --skip-bad-lines would lose them all"
+                )
+            raise InputError(f"{problem}. {advice}")
         self.summary.bad_lines += count
         self.summary.first_bad_line = self.summary.first_bad_line or problem
+
+    def doubt_losses(self) -> None:
+        """Warn if much of the input gave no entry."""
+        summary = self.summary
+        empty = summary.empty_values if summary.layout == "triples" else 0
+        lines = self.lines or summary.entries + empty + summary.bad_lines
+        if 2 * empty > lines > 9:
+            self.warn(
+                f"{empty:,} of the {lines:,} lines of {summary.files[0]} have no value in "
+                f"{summary.columns[-1]}, and were dropped; if that is the wrong column, give "
+                "--value-column",
+                "empty",
+            )
+        # A line with no id holds nothing that another reading could save.
+        unread = summary.bad_lines - self.nameless
+        if unread > max(_FEW, lines // 20) or 2 * summary.bad_lines > lines > 9:
+            self.warn(
+                f"skipped {summary.bad_lines:,} of {lines:,} lines as bad, so what is left may "
+                f"not stand for the whole; the first: {summary.first_bad_line}",
+                "bad",
+            )
 
     def note(self, message: str, topic: str | None = None) -> None:
         """Tell the user, in the summary, of a choice. One message a topic."""

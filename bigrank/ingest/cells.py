@@ -16,6 +16,19 @@ _NUMBER = re.compile(
 )
 _INTEGER = re.compile(r"-?[0-9]{1,30}")
 _WHOLE = re.compile(r"-?[0-9]+(?:[.,]0*)?")
+# Such as 2020-01-31 and 31.1.20, or a month such as 2020-01 and 2020Q1, with any time after it.
+_DATE = (
+    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|[12]\d{3}-?[-QMW]\d\d?)(?:[ T].*)?"
+)
+_TIME = re.compile(
+    # Unix times from 1995 to 2033, in seconds to nanoseconds; and 20200131, perhaps with hours.
+    rf"{_DATE}|(?:[89]|1\d)\d{{8}}(?:\d{{3}}){{0,3}}(?:\.\d+)?"
+    r"|(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-2]\d|3[01])(?:\d\d){0,3}(?:\.0)?"
+)
+# A value, then what statistical offices put after it: 6.1 e, 6.1*, 6.1 (p), 6.1 [a].
+FLAGGED = r"^(.*[\d:.-])(?:\s*[*†‡]+|\s*[(\[][A-Za-z]{1,3}[)\]]|\s+[a-z]{1,3}|[eprEPR])$"
+# These letters multiply the number, and so cannot be dropped.
+SCALED = r"(?i:.*\d\s*(?:k|m|mn|mm|mio|bn|tn))"
 
 
 def is_missing(cell: str, markers: Collection[str] = ()) -> bool:
@@ -29,6 +42,15 @@ def is_number(cell: str) -> bool:
 def is_word(cell: str, markers: Collection[str] = ()) -> bool:
     """Neither a number nor a mark for a missing one."""
     return not is_number(cell) and not is_missing(cell, markers)
+
+
+def unflagged(cell: str) -> str:
+    """A cell without the flag after its value."""
+    return cell if re.fullmatch(SCALED, cell) else re.sub(FLAGGED, r"\1", cell)
+
+
+def is_flagged(cell: str) -> bool:
+    return not is_number(cell) and is_number(unflagged(cell))
 
 
 def is_integer(cell: str) -> bool:
@@ -67,3 +89,27 @@ def are_distinct(cells: Sequence[str]) -> bool:
 def ascend(cells: Sequence[str]) -> bool:
     """Whether the cells are integers that rise strictly."""
     return all(map(is_integer, cells)) and all(int(a) < int(b) for a, b in pairwise(cells))
+
+
+def are_times(cells: Sequence[str]) -> bool:
+    """Whether the cells, gaps aside, are dates or Unix times."""
+    present = [cell for cell in cells if not is_missing(cell)]
+    return len(present) > 2 and all(map(_TIME.fullmatch, present))
+
+
+def are_codes(cells: Sequence[str]) -> bool:
+    """Whether the cells, gaps aside, are long integers of one length, as ISBNs are."""
+    present = [cell.removesuffix(".0") for cell in cells if not is_missing(cell)]
+    if len(present) < 5 or not all(map(str.isdecimal, present)):
+        return False
+    # Amounts of that size are mostly round, and codes are not.
+    rounded = sum(cell.endswith("00") for cell in present)
+    return min(map(len, present)) == max(map(len, present)) >= 8 and 2 * rounded < len(present)
+
+
+def are_values(cells: list[str], least_gaps: int, marked: bool = False) -> bool:
+    """Numbers with fractions or gaps among them are not ids. With `marked`, NA is a gap too."""
+    if sum(map(is_word, cells)) > 0.1 * len(cells):
+        return False
+    gaps = sum(is_missing(cell) if marked else cell in ("", "nan", "NaN") for cell in cells)
+    return any(map(is_fraction, cells)) or (gaps >= least_gaps and gaps > 0.02 * len(cells))

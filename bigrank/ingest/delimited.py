@@ -15,7 +15,7 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest.arrow import from_text, text_buffers
 from bigrank.ingest.batches import Job, counted, quoted
-from bigrank.ingest.cells import is_number
+from bigrank.ingest.cells import is_number, unflagged
 from bigrank.ingest.dialect import (
     DELIMITERS,
     Record,
@@ -23,8 +23,9 @@ from bigrank.ingest.dialect import (
     format_name,
     split_records,
 )
-from bigrank.ingest.header import Dialect, find_dialect, is_comment
-from bigrank.ingest.options import MAX_COLUMNS
+from bigrank.ingest.header import Dialect, find_dialect, is_comment, is_header_line
+from bigrank.ingest.numbered import COMPARED
+from bigrank.ingest.options import MAX_COLUMNS, MAX_LINE
 from bigrank.ingest.regular import parse_regular
 from bigrank.ingest.sheets import SAMPLE_ROWS, Chunk, Sheet, sample_size
 from bigrank.ingest.text import Lines, from_line
@@ -32,6 +33,7 @@ from bigrank.store.spill import in_order
 
 _SAMPLE_BYTES = 2**16
 _SLOW_RECORDS = 2**15
+_METADATA_LINES = 100
 
 
 def delimited_sheet(
@@ -51,11 +53,13 @@ def delimited_sheet(
         return Sheet(name, format_name(delimiter), 0, None, [], lambda _: iter(()), True)
     body = [r for r in records if r.line >= dialect.start and _is_data(r, dialect, job)]
     fitting = [r.cells[: dialect.width] for r in body if _fits(r, dialect) and any(r.cells)]
-    if not job.options.skip_bad_lines or not fitting:
+    if job.options.strip_flags:
+        fitting = [list(map(unflagged, cells)) for cells in fitting]
+    _refuse_later_header(body, name, job)
+    misfits = [r for r in body if not _fits(r, dialect) and any(r.cells)]
+    if misfits and (not job.options.skip_bad_lines or not fitting):
         # Before a broken line can confuse the choice of layout.
-        for record in body:
-            if not _fits(record, dialect) and any(record.cells):
-                job.reject(_misfit(record, dialect, name))
+        job.reject(_misfit(misfits[0], dialect, name), len(misfits))
     rest = from_line(chain(head, blocks), dialect.start)
     return Sheet(
         name,
@@ -70,19 +74,42 @@ def delimited_sheet(
     )
 
 
+def _refuse_later_header(body: list[Record], name: str, job: Job) -> None:
+    """Skipping a header as a bad line would leave the metadata above it to be read as data."""
+    cells = [record.cells for record in body]
+    for n, record in enumerate(body[: min(_METADATA_LINES, len(body) - 2)]):
+        numbers = [cell for cell in record.cells[:COMPARED] if is_number(cell)]
+        # Most lines are ruled out at a glance, and so is one that repeats a marker for gaps.
+        if len(set(record.cells[1:])) < 2 or (job.options.header is False and not n):
+            continue
+        if numbers and not all(len(cell) == 4 for cell in numbers):
+            continue
+        if is_header_line(record.cells, cells[n + 1 :], job):
+            doubt = (
+                f"{name}, line {record.line}: {quoted(record.text)} looks like a header. If the "
+                f"lines above it are not data, give --skip-lines {record.line - 1}; if it starts "
+                "another table, put each in a file of its own"
+            )
+            if not job.options.skip_bad_lines and not numbers:
+                raise InputError(doubt)
+            job.warn(doubt, "later header")
+
+
 def _peek(blocks: Iterator[Lines]) -> tuple[list[Lines], str, int]:
     """Enough of the start for a sample: the blocks taken, its text, and its first line's number."""
     head: list[Lines] = []
     lines: list[bytes] = []
     size = found = 0
     for block in blocks:
-        if not found and size > _SAMPLE_BYTES * 16:
+        if not found and size > _SAMPLE_BYTES * 16 and not lines[-1].startswith(b"!"):
             head, lines, size = [], [], 0
         head.append(block)
         for match in re.finditer(rb"[^\n]*\n", block.data):
             lines.append(line := match[0])
             size += len(line)
-            found += bool(line.strip(b" \t,;\n")) and not line.startswith((b"# ", b"%", b"##"))
+            # Metadata that starts with ! has a cell for each column, and so may be very long.
+            remark = line.startswith((b"# ", b"%", b"##")) or (line[:1] == b"!" and size < MAX_LINE)
+            found += bool(line.strip(b" \t,;\n")) and not remark
             if found > SAMPLE_ROWS or (
                 found > 5 and size > _SAMPLE_BYTES * (16 if found < 50 else 1)
             ):
@@ -112,6 +139,8 @@ def _is_data(record: Record, dialect: Dialect, job: Job) -> bool:
         return all(map(is_number, record.cells))
     if not any(record.cells):
         return len(record.cells) >= dialect.width and _keeps_empty_rows(dialect, job)
+    if dialect.mark and record.cells[0].startswith(dialect.mark) and not any(record.cells[1:]):
+        return False
     return not is_comment(record, dialect.full_width, dialect.counts, job.options.comments)
 
 
@@ -175,6 +204,9 @@ def _lengths(cells: pa.Array) -> np.ndarray:
 def _without_remarks(data: bytes, dialect: Dialect, job: Job) -> bytes | None:
     """Blank the comments and repeated headers. None if that takes a reading line by line."""
     starts = _comment_starts(data, job) + _header_starts(data, dialect)
+    if dialect.mark:
+        marked = re.finditer(b"\n" + re.escape(dialect.mark.encode()), b"\n" + data)
+        starts += [match.start() for match in marked]
     pieces, done = [], 0
     for start in sorted(set(starts)):
         stop = data.index(b"\n", start)

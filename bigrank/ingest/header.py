@@ -5,25 +5,22 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import compress, takewhile
 
-from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.batches import Job, counted, quoted
 from bigrank.ingest.cells import (
     are_distinct,
-    as_floats,
     ascend,
     is_fraction,
-    is_integer,
     is_missing,
     is_number,
     is_numeric,
     is_word,
+    unflagged,
 )
 from bigrank.ingest.dialect import Record, split_records
+from bigrank.ingest.numbered import COMPARED, is_counter, is_numbered_header, names_years
 
 _LONGEST_PREAMBLE = 40
-# Enough columns to tell a header from data.
-_COMPARED = 50
 _GARBLED = r"#.*[!?]|.*\d[.,]\d.*|\W*\d.*"
 
 
@@ -42,6 +39,8 @@ class Dialect:
     header_record: Record | None = None
     # Whether the first column holds integers, so that "#7" is a line commented out.
     counts: bool = True
+    # What the lines of metadata above the header start with, such as "!".
+    mark: str | None = None
 
 
 def is_comment(record: Record, width: int, counts: bool, comments: bool | None) -> bool:
@@ -60,7 +59,7 @@ def is_comment(record: Record, width: int, counts: bool, comments: bool | None) 
 def find_dialect(records: list[Record], delimiter: str, name: str, job: Job) -> Dialect | None:
     """The dialect that the first records show, or None if they are all comments."""
     options = job.options
-    filled = [r for r in records if any(r.cells)]
+    mark, filled = _below_metadata([r for r in records if any(r.cells)], name, job)
     unmarked = [r for r in filled if not r.is_marked]
     full_width = _usual_width(unmarked if len(unmarked) > 1 else filled)
     counts = len(unmarked) > 1 and is_numeric([r.cells[0] for r in unmarked[1:]])
@@ -82,9 +81,63 @@ def find_dialect(records: list[Record], delimiter: str, name: str, job: Job) -> 
         trailing = _has_trailing_separators(body, full_width, job)
         return Dialect(delimiter, full_width - trailing, full_width, start, counts=counts)
     labels = _fit_header(header, body, full_width, delimiter)
-    start = header.line + header.text.count("\n") + 1
+    last = _last_header_line(header, lines[at + found :], name, job)
+    start = last.line + last.text.count("\n") + 1
     full_width = max(full_width, len(labels))
-    return Dialect(delimiter, len(labels), full_width, start, labels, header, counts)
+    return Dialect(delimiter, len(labels), full_width, start, labels, header, counts, mark)
+
+
+def _below_metadata(lines: list[Record], name: str, job: Job) -> tuple[str | None, list[Record]]:
+    """If the first lines all start with one sign, and a header follows: that sign, and the rest."""
+    sign = re.match(r"[#%!;*^$@]|//|--", lines[0].cells[0]) if lines else None
+    if sign is None or job.options.header is False or job.options.comments is False:
+        return None, lines
+    count = len(list(takewhile(lambda line: line.cells[0].startswith(sign[0]), lines)))
+    rest = lines[count:]
+    if not rest or not is_header_line(rest[0].cells, [line.cells for line in rest[1:]], job, 1):
+        return None, lines
+    if count == 1 and len(lines[0].cells) == len(rest[0].cells):
+        return None, lines
+    if not lines[0].is_marked:
+        job.note(
+            f"Skipped the lines of {name} that start with {sign[0]}, above its header.", "title"
+        )
+    return sign[0], rest
+
+
+def is_header_line(cells: list[str], body: list[list[str]], job: Job, least: int = 2) -> bool:
+    """Whether a line has at least so many words, or else years, where those below have numbers."""
+    markers, body = job.options.markers, [line for line in body if len(line) >= len(cells)]
+    words = numbers = 0
+    for j, cell in enumerate(cells[:COMPARED]):
+        if not is_missing(cell, markers):
+            below = [unflagged(line[j]) for line in body[:COMPARED]]
+            if any(map(is_number, below)) and is_numeric(below, markers):
+                measured = re.fullmatch(r"\W?\d[\d.,]*\W*[a-z]{0,3}", cell) is not None
+                numbers += measured or is_number(cell)
+                words += not measured and not is_number(cell)
+    return (words >= least and words > 3 * numbers) or names_years(cells, body)
+
+
+def _last_header_line(header: Record, body: list[Record], name: str, job: Job) -> Record:
+    """Lines of units, of questions or of a second level of names may follow the header."""
+    last, cells = header, [line.cells for line in body]
+    for n, line in enumerate(body[:_LONGEST_PREAMBLE]):
+        # pandas writes the name of the index on a line of its own.
+        alone = not any(line.cells[1:]) and (n > 0 or names.is_label(line.cells[0]))
+        alone = alone and not job.one_column and is_word(line.cells[0]) and len(line.cells) > 2
+        if line.cells == header.cells or not (
+            alone or is_header_line(line.cells, cells[n + 1 :], job)
+        ):
+            break
+        last = line
+        job.warn(
+            f"{name}, line {line.line}: {quoted(line.text)} is left out, as more of the header",
+            "header lines",
+        )
+        if alone:
+            break
+    return last
 
 
 def _usual_width(records: list[Record]) -> int:
@@ -142,12 +195,14 @@ def _find_header(lines: list[Record], width: int, name: str, job: Job) -> tuple[
         at += 1
     if options.header is not False:
         for n, record in enumerate(top):
-            if names.roles_named(record.cells[:_COMPARED]) >= 2 and len(record.cells) >= width - 1:
+            if names.roles_named(record.cells[:COMPARED]) >= 2 and len(record.cells) >= width - 1:
                 if not any(map(is_number, record.cells)):
                     return n, True
             elif n >= at and any(map(is_number, record.cells)):
                 break
         body = [r.cells for r in lines[at + 1 :] if len(r.cells) >= width - 1]
+        if options.strip_flags:
+            body = [list(map(unflagged, cells)) for cells in body]
         if options.header or _is_header(top[at].cells, body, name, job):
             return at, True
         # A header with several unnamed columns is as sparse as a title.
@@ -178,7 +233,7 @@ def _is_prose(record: Record, data: Record, job: Job) -> bool:
 def _is_header(first: list[str], body: list[list[str]], name: str, job: Job) -> bool:
     options = job.options
     markers = options.markers
-    shown = first[:_COMPARED]
+    shown = first[:COMPARED]
     if len(first) == 1:
         return names.is_label(first[0]) and is_word(first[0])
     listed = job.one_column and not any(map(is_number, shown)) and is_word(first[0])
@@ -197,91 +252,13 @@ def _is_header(first: list[str], body: list[list[str]], name: str, job: Job) -> 
     if words and (not numbers or (len(first) > 4 and words >= numbers)):
         return not _is_bad_data(first, over_numbers, body)
     if options.layout == "triples" or options.col_column is not None:
-        return _is_counter(first, body)
-    return _is_numbered_header(first, body, name, job)
+        return is_counter(first, body, name, job)
+    return is_numbered_header(first, body, name, job)
 
 
 def _is_bad_data(first: list[str], over_numbers: list[str], body: list[list[str]]) -> bool:
     """Whether a line of words is data with a bad value: its ids come again, or it is garbled."""
     if len(over_numbers) == 1 < len(first) - 1 and re.fullmatch(_GARBLED, over_numbers[0]):
         return True
-    others = [cells for cells in body if cells != first and len(cells) > 1]
+    others = [cells for cells in body if len(cells) > 1 and any(map(is_number, cells))]
     return any(cells[j] == first[j] != "" for cells in others for j in (0, 1))
-
-
-def _is_counter(first: list[str], body: list[list[str]]) -> bool:
-    """The header 0,1,2 that pandas gives unnamed columns, where it cannot be an entry."""
-    labels = first[1:] if not first[0] else first
-    if len(labels) < 2 or labels != [str(n) for n in range(len(labels))]:
-        return False
-    if len(first) > 4 or not first[0]:
-        return True
-    columns = zip(*body, strict=False)
-    return any(not any(map(is_integer, column)) and any(column) for column in columns)
-
-
-def _is_numbered_header(first: list[str], body: list[list[str]], name: str, job: Job) -> bool:
-    """Whether numbers in the first line name a table's columns: years, doses or item ids."""
-    if _is_counter(first, body):
-        return True
-    words = len(list(takewhile(is_word, first)))
-    if 1 < words < len(first) - 2 and is_number(first[words]):
-        # Several columns of names, as in "Country Name,Country Code,1960,1961,1962".
-        labels = [cell for cell in first[words:] if cell]
-        rising = sum(ascend(cells[words : words + len(labels)]) for cells in body)
-        if (_are_years(labels) or (len(labels) > 6 and ascend(labels))) and 2 * rising < len(body):
-            return True
-    corner, *labels = first
-    while labels and not labels[-1] and not any(any(c[len(labels) :]) for c in body):
-        labels.pop()
-    if len(labels) < 2 or not are_distinct(labels) or any(map(is_missing, labels)):
-        return False
-    leading, table = [cells[0] for cells in body], job.options.layout == "table"
-    named = len(set(leading)) > 0.9 * len(leading) and not any(map(is_fraction, leading))
-    named = named and "" not in leading
-    if named and names.is_label(corner) and not names.is_label(leading[0]):
-        return True
-    if not table and not (named and is_word(corner) and len(labels) > 2):
-        return False
-    if named and is_word(corner) and is_numeric(leading):
-        return table or len(labels) > 3
-    if not all(map(is_number, labels)):
-        return named and is_word(corner) and is_word(labels[-1]) and len(labels) < 4
-    return _stands_out(first, labels, body, name, job)
-
-
-def _stands_out(
-    first: list[str], labels: list[str], body: list[list[str]], name: str, job: Job
-) -> bool:
-    """Whether a line of numbers is of another kind than the lines below it."""
-    markers = job.options.markers
-    numbers = as_floats(labels[:_COMPARED])
-    rows = [as_floats(c for c in cells[1:_COMPARED] if c not in markers) for cells in body]
-    values = [value for row in rows for value in row]
-    if not values or len(numbers) < 2:
-        return False
-    whole = all(map(is_integer, labels))
-    if whole and min(numbers) > 10 * max(map(abs, values)) > 0:
-        return True
-    long_rows = [row for row in rows if len(row) > 2]
-    if not _is_monotonic(numbers) or (len(numbers) < 3 and min(numbers) <= 2 * max(values)):
-        return False
-    if whole and 2 * sum(not value.is_integer() for value in values) >= len(values):
-        return True
-    # A rising line is no surprise among rising lines, nor among many short ones.
-    usual = 5 * sum(map(_is_monotonic, long_rows)) > len(long_rows) or not long_rows
-    outside = min(numbers) > max(values) or max(numbers) > 10 * max(map(abs, values))
-    if outside or (len(numbers) > 4 and not usual):
-        raise InputError(
-            f"{name}: the first line, {quoted(' '.join(first))}, could be the names of the "
-            "columns or data; give --header or --no-header"
-        )
-    return False
-
-
-def _are_years(cells: list[str]) -> bool:
-    return len(cells) > 2 and ascend(cells) and int(cells[0]) >= 1500 and int(cells[-1]) <= 2200
-
-
-def _is_monotonic(numbers: list[float]) -> bool:
-    return numbers in (sorted(set(numbers)), sorted(set(numbers), reverse=True))

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from bigrank.errors import InputError, warn
-from bigrank.ingest.arrow import from_numpy, from_text, matches, to_numpy
-from bigrank.ingest.batches import Batch, Grid, Job, Summary, counted, quoted
+from bigrank.errors import InputError
+from bigrank.ingest.arrow import to_numpy
+from bigrank.ingest.batches import Batch, Grid, Summary, counted
+from bigrank.ingest.checks import check_ids, check_repeats
 from bigrank.ingest.encoding import Encoder, Lister
 from bigrank.ingest.objects import is_path
 from bigrank.ingest.options import ReadOptions
@@ -60,10 +61,10 @@ def ingest(
         pieces = reading.pieces()
         pieces = chain([next(pieces)], pieces)
         if duplicates or not reading.job.sums or reading.job.found > 1:
-            return _write(pieces, reading, writer, rule)
+            return _write(pieces, reading, writer, rule, bool(duplicates))
     rule = "sum"
     with new_writer() as writer:
-        return _write(pieces, reading, writer, rule)
+        return _write(pieces, reading, writer, rule, True)
 
 
 def _is_store(path: Any) -> bool:
@@ -77,7 +78,9 @@ def _copy(store: Store, writer: StoreWriter) -> Store:
     return writer.finish(store.row_ids, store.col_ids, source=store.source)
 
 
-def _write(pieces: Iterator[Any], reading: Reading, writer: StoreWriter, rule: str) -> Store:
+def _write(
+    pieces: Iterator[Any], reading: Reading, writer: StoreWriter, rule: str, chosen: bool
+) -> Store:
     job, summary = reading.job, reading.summary
     coders: list[Any] = [
         (Lister() if summary.layout == "table" else Encoder()) if named else None
@@ -91,23 +94,14 @@ def _write(pieces: Iterator[Any], reading: Reading, writer: StoreWriter, rule: s
         coder.finish() if coder else (Ids.positions(size), None)
         for coder, size in zip(coders, job.shape, strict=True)
     )
-    if summary.layout == "table":
-        _check_names(job, row_ids, row_positions, "row")
-        if summary.file_count == 1:
-            _check_names(job, col_ids, col_positions, "column")
-    else:
-        _check_triples(job, row_ids, col_ids)
+    check_ids(job, row_ids, col_ids, row_positions, col_positions)
     del coders
     pa.default_memory_pool().release_unused()
     if summary.entries > _LARGE:
         logging.getLogger("bigrank").info(f"Sorting and writing {summary.entries:,} entries...")
     source = {**asdict(summary), "duplicates": rule}
     store = writer.finish(row_ids, col_ids, row_positions, col_positions, source)
-    if job.guessed and summary.layout == "triples" and store.repeated > max(store.entries, 20):
-        warn(
-            f"most pairs in {summary.files[0]} are repeats; if it is a table, give --layout table, "
-            "and if the columns are wrong, --row-column and --col-column"
-        )
+    check_repeats(job, store, chosen)
     return store
 
 
@@ -138,59 +132,6 @@ def _append_batches(
             )
             writer.append(next(codes), next(codes), np.concatenate(values))
             waiting, count = [], 0
-
-
-def _check_names(job: Job, ids: Ids, positions: np.ndarray | None, noun: str) -> None:
-    if positions is None or len(positions) == len(ids):
-        return
-    example = quoted(ids.take([int(np.bincount(positions).argmax())])[0])
-    repeats = (
-        f"{counted(len(positions) - len(ids), f'{noun} name')} in the table, such as {example}"
-    )
-    if (
-        job.guessed
-        and noun == "row"
-        and job.summary.file_count == 1
-        and len(ids) < 0.8 * len(positions)
-    ):
-        raise InputError(
-            f"{job.summary.files[0]} began like a table, but repeats {repeats}; give --layout "
-            "triples, or --layout table to merge rows of one name"
-        )
-    hint = "; --skip-columns 1 numbers the rows instead" if noun == "row" else ""
-    warn(f"the input repeats {repeats}; {noun}s of one name are merged{hint}")
-
-
-def _check_triples(job: Job, row_ids: Ids, col_ids: Ids) -> None:
-    summary = job.summary
-    lonely = len(row_ids) == summary.entries and summary.entries + summary.empty_values > 3
-    if job.guessed and lonely:
-        doubt = (
-            f"each line of {summary.files[0]} has a row id of its own, so it may be a table "
-            "rather than triples; give --layout table or --layout triples"
-        )
-        if job.header and col_ids.kind == "int":
-            raise InputError(doubt)
-        if col_ids.kind == "int" or len(col_ids) == summary.entries > 20:
-            warn(doubt)
-    for ids in (row_ids, col_ids):
-        if ids.kind == "text":
-            _check_text(ids)
-
-
-def _check_text(ids: Ids) -> None:
-    text = ids.take(np.arange(len(ids)))
-    if (broken := matches(text, r"(?s:.*\n.*)")).any():
-        warn(f"the id {quoted(text[int(broken.argmax())])} spans lines; is a quote left open?")
-    if (rounded := matches(text, r"\d[.,]\d{1,5}E\+[1-3]\d")).any():
-        warn(
-            f"the id {quoted(text[int(rounded.argmax())])} looks like a long number that a "
-            "spreadsheet has rounded, so that different ids may have become one"
-        )
-    pointed = text.filter(from_numpy(matches(text, r"\d+\.0")))[:1000].to_pylist()
-    if pointed and (known := ids.lookup(from_text([p[:-2] for p in pointed])) >= 0).any():
-        twin = pointed[int(known.argmax())]
-        warn(f"the ids {twin[:-2]} and {twin} both occur, and are kept apart as they were typed")
 
 
 def describe(store: Store) -> list[str]:

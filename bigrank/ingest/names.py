@@ -29,6 +29,13 @@ _WORDS = (
 _SEARCHED = 2000
 _SUFFIXES = ("", "id", "ids", "idx", "index", "indices", "ind", "key", "no", "number", "code")
 _TIMES = ("timestamp", "time", "date", "datetime", "ts", "unixtime", "createdat", "ratedat")
+_RECORDS = "transaction|invoice|session|receipt"
+_CODES = re.compile(
+    r"(zip|plz|isbn|issn|ean|upc|gtin|fips|naics|ssn|iban|uuid|guid)\d*"
+    r"|(zip|post|postal|bar|stock|area|country)code|(tele)?phone(number)?"
+    rf"|{_RECORDS}|({_RECORDS}|order|account|serial|ticket|line|record|event|visit|basket|cart"
+    r"|store|shop|category|group|site|station|device|review|purchase)(id|number|num|no|nr|key)"
+)
 _LABELS = ("", "id", "index", "name", "names", "key", "label", "orf", "probe", "rownames")
 
 
@@ -76,6 +83,23 @@ def is_certain(name: str) -> bool:
 def is_vague(name: str) -> bool:
     """Whether a name for values, such as `target` or `label`, may as well be one for ids."""
     return simple(name) in ("target", "label", "x", "y", "v", "r", "note", "entry")
+
+
+def is_weak(name: str) -> bool:
+    """Whether a name for values, such as `count` or `weight`, as often heads an extra column."""
+    return _roles().get(simple(name), (ROW, 0)) >= (VALUE, 8)
+
+
+def is_code(name: str) -> bool:
+    """Whether a name, such as `order_id` or `zip`, says that its numbers measure nothing."""
+    suffixed = re.search(r"(?:^|[ _.-])(?i:id|code|zip)$|[a-z](?:Id|ID|Code)$", name)
+    word = simple(name)
+    return bool(suffixed or _CODES.fullmatch(word) or (word.endswith("id") and word in _roles()))
+
+
+def is_period(name: str) -> bool:
+    """Whether a name is that of a time, or of a part of a date."""
+    return is_time(name) or simple(name) in ("year", "month", "week", "day", "weekday")
 
 
 def is_time(name: str) -> bool:

@@ -8,10 +8,10 @@ from bigrank.errors import InputError
 from bigrank.ingest.batches import Batch, Job
 from bigrank.ingest.delimited import read_chunks
 from bigrank.ingest.header import Dialect
-from bigrank.ingest.layout import triple_columns
 from bigrank.ingest.records import read_triples
 from bigrank.ingest.sheets import Sheet
 from bigrank.ingest.text import Lines
+from bigrank.ingest.triples import triple_columns
 
 START = re.compile(rb"\s*(?:[#%][^\n]*\n\s*)*[0-9]+ *:[ ,]*\n")
 _MOVIE = re.compile(rb"\n *([0-9]+) *:[ ,]*(?=\n)")

@@ -35,6 +35,7 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    strip_flags: bool = False
 
     def __post_init__(self) -> None:
         if self.layout not in (None, "triples", "table"):

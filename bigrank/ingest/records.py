@@ -10,16 +10,14 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy, from_text
-from bigrank.ingest.batches import Batch, Grid, Job, quoted
-from bigrank.ingest.cells import BOOLEANS, as_floats, is_integer, is_word
+from bigrank.ingest.batches import Batch, Grid, Job, counted, quoted
+from bigrank.ingest.cells import as_floats, is_integer
 from bigrank.ingest.ids import IdParser
-from bigrank.ingest.layout import layout_of, table_columns, triple_columns
+from bigrank.ingest.layout import layout_of, table_columns
+from bigrank.ingest.margins import Margins, blank_lines, closing_notes, doubt_columns
 from bigrank.ingest.sheets import Chunk, Sheet, reject
+from bigrank.ingest.triples import triple_columns
 from bigrank.ingest.values import Parsed, ValueParser
-
-_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "average", "mean")
-# Seconds or milliseconds, from 1995 to 2033.
-_UNIX_TIME = r"(?:[89]|1[0-9])[0-9]{8}(?:[0-9]{3})?"
 
 
 def read_sheet(sheet: Sheet, job: Job) -> Iterator[Batch | Grid]:
@@ -41,7 +39,7 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
     """The entries in the row, column and (if given) value columns."""
     _begin_triples(sheet, job, columns)
     row_ids, col_ids = (_id_parser(sheet, job, column) for column in columns[:2])
-    count, last = 0, []
+    count, margins = 0, Margins(sheet, job)
     types = _plain_types(sheet, job, columns)
     numbers = ValueParser(job, sheet.name, sheet.delimiter, "." if pa.float64() in types else None)
     for chunk in sheet.numbers(columns, types) if sheet.numbers else sheet.chunks(columns):
@@ -51,14 +49,15 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
             _refuse_other_header(sheet.header, chunk, parsed.bad)
         dropped = _unusable(job, chunk, no_row, no_col, parsed, numbers)
         values = parsed.values if parsed else None
+        if parsed:
+            dropped = dropped | margins.among_triples(chunk, rows, cols, dropped)
         if dropped.any():
             keep = from_numpy(~dropped)
             rows, cols = rows.filter(keep), cols.filter(keep)
             values = None if values is None else values[~dropped]
-        count, last = count + len(dropped), rows[-1:].to_pylist()
+        count += len(dropped)
         yield Batch(row_ids.settled(rows), col_ids.settled(cols), values)
     _refuse_line_of_sizes(sheet, job, count)
-    _doubt_totals(sheet, job, last)
     job.header = job.header or sheet.header
 
 
@@ -86,47 +85,20 @@ def _begin_triples(sheet: Sheet, job: Job, columns: list[int]) -> None:
         if sorted(labels) == sorted(job.summary.columns) and labels != job.summary.columns:
             job.refuse_mixture(sheet.name, labels)
     job.begin(sheet.name, sheet.format, "triples", labels)
-    if sheet.untyped and job.values and job.options.value_column is None:
-        _doubt_values(sheet, job, columns[2])
-
-
-def _doubt_values(sheet: Sheet, job: Job, column: int) -> None:
-    """Refuse a guess at the value column that its cells belie, if there is another column."""
-    cells, markers = sheet.cells(column), job.options.markers
-    if sheet.width - job.options.skip_columns < 4 or len(cells) < 3:
-        return
-    words = all(is_word(cell, markers) and cell.lower() not in BOOLEANS for cell in cells)
-    unnamed = not sheet.header and not job.header
-    if words or (unnamed and all(re.fullmatch(_UNIX_TIME, cell) for cell in cells)):
-        raise InputError(
-            f"{sheet.name}: {sheet.label(column)} would be the values, but holds "
-            f"{'text' if words else 'what looks like times,'} such as {quoted(cells[0])}; "
-            "name the column of values with --value-column"
-        )
-    if not sheet.header:
-        _doubt_split_decimals(sheet, job, column)
-
-
-def _doubt_split_decimals(sheet: Sheet, job: Job, column: int) -> None:
-    """With commas for both purposes, 1,2,3,5 is the value 3.5."""
-    if sheet.delimiter == "," and column == sheet.width - 2:
-        digits = set(sheet.cells(column + 1))
-        if "5" in digits and digits <= {"0", "5"} and all(map(is_integer, sheet.cells(column))):
-            job.warn(
-                f"{sheet.name}: the last column looks like the decimals of the values, but is not "
-                "read; write them with a decimal point, or confirm with --value-column",
-                "split decimals",
-            )
 
 
 def _refuse_line_of_sizes(sheet: Sheet, job: Job, count: int) -> None:
     """Many programs write "rows columns entries" above triples, where it looks like an entry."""
     if sheet.header or not sheet.untyped or sheet.width != 3 or job.options.header is False:
         return
-    if count < 10 or not sheet.sample or sheet.sample[0][2] != str(count - 1):
+    if count < 10 or not sheet.sample or not all(map(is_integer, sheet.sample[0])):
         return
-    columns = [as_floats(sheet.cells(column)) for column in range(3)]
-    if all(map(is_integer, sheet.sample[0])) and all(c[0] == max(c) for c in columns):
+    sizes = [int(cell) for cell in sheet.sample[0]]
+    if count - 1 not in sizes:
+        return
+    sizes.remove(count - 1)
+    largest = sorted(max(as_floats(sheet.cells(c)[1:]), default=0) for c in (0, 1))
+    if all(size >= most for size, most in zip(sorted(sizes), largest, strict=True)):
         raise InputError(
             f"{sheet.name}: the first line, {quoted(' '.join(sheet.sample[0]))}, could be the "
             "numbers of rows, columns and entries; give --header to leave it out, or --no-header"
@@ -163,6 +135,7 @@ def _unusable(
         bad = (nameless | parsed.bad) & ~(no_row & no_col & parsed.empty)
         reject(job, chunk, bad, problem)
         job.summary.empty_values += int((dropped & ~bad).sum())
+        job.nameless += int((bad & nameless).sum())
     return dropped
 
 
@@ -182,6 +155,7 @@ def _table(sheet: Sheet, job: Job) -> Iterator[Grid]:
     col_ids = _column_ids(sheet, job, columns)
     numbers = ValueParser(job, sheet.name, sheet.delimiter)
     row_ids = None if named is None else _id_parser(sheet, job, named)
+    margins, end = Margins(sheet, job), 0
     for chunk in sheet.chunks(columns if named is None else [*columns, named]):
         parsed = _parse_cells(numbers, chunk.columns[: len(columns)])
         bad = np.asarray(parsed.bad.any(axis=1))
@@ -191,30 +165,36 @@ def _table(sheet: Sheet, job: Job) -> Iterator[Grid]:
             return f"in {sheet.label(columns[j])}, {numbers.problem(chunk.columns[j][i])}"
 
         reject(job, chunk, bad, problem)
+        observed = ~parsed.empty & ~bad[:, None]
+        if not margins.rows:
+            doubt_columns(sheet, job, columns, parsed.values, observed)
         if row_ids is None:
             # A skipped line keeps its place, so that later positions stay right.
             first = job.stack(sheet.name, len(bad), len(columns))
-            ids = from_numpy(np.arange(first, first + len(bad)))
-            values, observed = parsed.values, ~parsed.empty & ~bad[:, None]
+            ids, values = from_numpy(np.arange(first, first + len(bad))), parsed.values
+            written = np.flatnonzero(~blank_lines(chunk, observed)) if sheet.untyped else []
+            end = first + int(written[-1]) + 1 if len(written) else end
+            observed &= ~margins.in_table(chunk, None, values, observed)[:, None]
         else:
             ids, blank = row_ids(chunk.columns[-1])
-            reject(job, chunk, blank & ~bad & ~parsed.empty.all(axis=1), _no_name)
-            keep = ~(bad | blank)
+            aside = margins.in_table(chunk, ids, parsed.values, observed)
+            reject(job, chunk, blank & observed.any(axis=1) & ~aside, _no_name)
+            keep = ~(bad | blank | aside | closing_notes(ids, observed))
             ids = row_ids.settled(ids.filter(from_numpy(keep)))
-            values, observed = parsed.values[keep], ~parsed.empty[keep]
-            _doubt_totals(sheet, job, ids[-1:].to_pylist())
+            values, observed = parsed.values[keep], observed[keep]
         job.summary.empty_values += int(parsed.empty.sum())
+        job.lines += len(bad)
         rows, cols = np.nonzero(observed)
         yield Grid(ids, col_ids, rows, cols, values[observed])
+    # Spreadsheets save empty lines below a table. In a sparse one, or in a part, they are rows.
+    dense = 2 * job.summary.entries > end * len(columns) > 0
+    if dense and job.found == 1 and end < job.shape[0]:
+        job.note(f"Left out {counted(job.shape[0] - end, 'empty line')} below the table.")
+        job.shape = (end, job.shape[1])
 
 
 def _no_name(_: int) -> str:
-    return "the row has no name (--no-row-names reads the first column as values)"
-
-
-def _doubt_totals(sheet: Sheet, job: Job, last: list[Any]) -> None:
-    if last and names.simple(str(last[0])) in _TOTALS:
-        job.warn(f"{sheet.name}: {quoted(last[0])} is read as data; remove it if it is not", "sum")
+    return "the row has no name (--skip-columns 1 numbers the rows instead)"
 
 
 def _column_ids(sheet: Sheet, job: Job, columns: list[int]) -> pa.Array:
@@ -227,7 +207,6 @@ def _column_ids(sheet: Sheet, job: Job, columns: list[int]) -> pa.Array:
             f"{sheet.name}: every column is named {quoted(labels[0])}; if the header has several "
             "lines, leave out the first with --skip-lines, or else give --no-header"
         )
-    _doubt_totals(sheet, job, labels[-1:])
     parser = IdParser(job, f"the header of {sheet.name}", labels)
     return parser.settled(parser(from_text(labels))[0])
 

@@ -43,6 +43,12 @@ class Sheet:
         name = self.header[column] if self.header else ""
         return quoted(name) if name else f"column {column + 1}"
 
+    def outline(self) -> str:
+        """The header, or else the first record, for a message."""
+        cells = self.header or (self.sample[0] if self.sample else [])
+        shown = ", ".join(quoted(cell, 30) for cell in cells[:12]) + (", ..." if cells[12:] else "")
+        return f"its columns are {shown}" if self.header else f"it starts with {shown}"
+
     def cells(self, column: int) -> list[str]:
         """A column of the sample."""
         return [record[column] for record in self.sample]

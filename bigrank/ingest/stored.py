@@ -14,9 +14,9 @@ from bigrank.ingest.arrow import plain
 from bigrank.ingest.batches import BATCH, Batch, Grid, Job, quoted
 from bigrank.ingest.frames import columns_sheet
 from bigrank.ingest.labelled import Variables, labelled_matrix, read_labelled, variables_of
-from bigrank.ingest.layout import triple_columns
 from bigrank.ingest.objects import read_array
 from bigrank.ingest.records import read_triples
+from bigrank.ingest.triples import triple_columns
 from bigrank.ingest.zarrs import open_zarr
 from bigrank.store import ROWS, Store
 

@@ -18,7 +18,7 @@ from bigrank.ingest.arrow import (
     to_numpy,
 )
 from bigrank.ingest.batches import Job, quoted
-from bigrank.ingest.cells import BOOLEANS, MISSING
+from bigrank.ingest.cells import BOOLEANS, FLAGGED, MISSING, SCALED, is_flagged, unflagged
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _SPACES = r" '\x{a0}\x{202f}\x{2019}"
@@ -74,7 +74,12 @@ class ValueParser:
         if matches(from_text([text]), f"{_plain(other)}|{_grouped(other)}")[0]:
             mark = _OTHER[other]
             return f"the value {quoted(text)} does not have the decimal mark '{mark}' (--decimal)"
-        return f"the value {quoted(text)} is not a number (--missing names a marker for gaps)"
+        hint = "--missing names a marker for gaps"
+        if is_flagged(text):
+            hint = f"if a flag follows the number, --strip-flags reads it as {unflagged(text)}"
+        elif any(map(str.isdecimal, text)):
+            hint = "write it with no unit, currency or other sign"
+        return f"the value {quoted(text)} is not a number ({hint})"
 
     def _classified(self, values: np.ndarray, bad: np.ndarray | None = None) -> Parsed:
         inexact = values.dtype.kind in "fc"
@@ -118,6 +123,9 @@ class ValueParser:
         import pyarrow.compute as pc
 
         cells = pc.utf8_trim_whitespace(cells)
+        if self._job.options.strip_flags:
+            stripped = pc.replace_substring_regex(cells, FLAGGED, r"\1")
+            cells = pc.if_else(from_numpy(matches(cells, SCALED)), cells, stripped)
         gaps = flags(pc.is_in(pc.ascii_lower(cells), from_text(MISSING)))
         if self._markers:
             gaps = gaps | flags(pc.is_in(cells, from_text(self._markers)))

@@ -128,7 +128,7 @@ def test_r_writes_round_integers_with_an_exponent(write, entries):
 
 
 def test_an_id_with_and_without_a_point_is_pointed_out(write, store):
-    with pytest.warns(BigrankWarning, match=r"7 and 7\.0"):
+    with pytest.warns(BigrankWarning, match=r"'7' and '7\.0'"):
         assert store(write("7,1,2\n7.0,1,3\n7,2,2\n")).shape == (2, 2)
 
 
