@@ -44,7 +44,7 @@ Keep = Sequence[str | int]
 _RUN = 2**17
 _CHECKED = 200
 # A number with a currency, a unit, a flag or a bound.
-_DRESSED = r"[-+(<>~]?\s*[$€£¥]?\s*-?\d[\d.,]*(?:\s*[%$€£°*†)][CF*]*|\s+[a-zA-Zµ/]{1,4}|[kmep])?"
+_DRESSED = r"[-+(<>~]?\s*[$€£¥]?\s*-?\d[\d.,]*(?:\s*[-%$€£°*†)][CF*]*|\s+[a-zA-Zµ/]{1,4}|[kmep])?"
 
 
 class Columned(Table):

@@ -46,7 +46,8 @@ def is_word(cell: str, markers: Collection[str] = ()) -> bool:
 
 def unflagged(cell: str) -> str:
     """A cell without the flag after its value."""
-    return cell if re.fullmatch(SCALED, cell) else re.sub(FLAGGED, r"\1", cell)
+    plain = cell[-1:].isdecimal() or re.fullmatch(SCALED, cell)
+    return cell if plain else re.sub(FLAGGED, r"\1", cell)
 
 
 def is_flagged(cell: str) -> bool:

@@ -10,6 +10,8 @@ from bigrank.ingest.layout import FLAGS
 from bigrank.ingest.triples import ROLES
 from bigrank.store import Ids, Store
 
+# More ids than this were not typed by hand.
+_TYPED = 100_000
 _ROUNDED = r"\d[.,]\d{1,5}E\+[1-3]\d"
 # Ids that may have a plainer spelling, or a line break.
 _UNUSUAL = rf"(?s:.*(?:[^ -~]|  ).*| .*|.* )|\d+\.0|{_ROUNDED}"
@@ -105,10 +107,18 @@ def _check_guesses(job: Job, row_ids: Ids, col_ids: Ids) -> None:
 
 
 def _check_text(ids: Ids) -> None:
-    text = ids.take(np.arange(len(ids)))
-    text = text.filter(from_numpy(matches(text, _UNUSUAL)))
-    if not len(text):
-        return
+    every = ids.take(np.arange(len(ids)))
+    text = every.filter(from_numpy(matches(every, _UNUSUAL)))
+    twins = _twins(ids, text, False) if len(text) else None
+    if twins is None and len(ids) <= _TYPED:
+        # In codes, capitals often matter.
+        twins = _twins(ids, every.filter(from_numpy(matches(every, r"\D{3,}"))), True)
+    if twins:
+        first, second = (ascii(twin[:80]) for twin in twins)
+        warn(
+            f"the ids {first} and {second} differ only in Unicode form, spaces, capitals or a "
+            "closing point, and are kept apart; if they are one id, spell them alike"
+        )
     if (broken := matches(text, r"(?s:.*\n.*)")).any():
         warn(f"the id {quoted(text[int(broken.argmax())])} spans lines; is a quote left open?")
     if (rounded := matches(text, _ROUNDED)).any():
@@ -116,27 +126,24 @@ def _check_text(ids: Ids) -> None:
             f"the id {quoted(text[int(rounded.argmax())])} looks like a long number that a "
             "spreadsheet has rounded, so that different ids may have become one"
         )
-    if twins := _twins(ids, text):
-        first, second = (ascii(twin[:80]) for twin in twins)
-        kind = "how the number is written" if twins[0][:1].isdecimal() else "Unicode form or spaces"
-        warn(
-            f"the ids {first} and {second} differ only in {kind}, and are kept apart as they "
-            "were typed; if they are one, spell them alike"
-        )
 
 
-def _twins(ids: Ids, unusual: pa.Array) -> tuple[str, str] | None:
-    """Two ids with the same plain spelling."""
+def _twins(ids: Ids, some: pa.Array, loosely: bool) -> tuple[str, str] | None:
+    """Two ids with the same plain spelling, of which one or both are among `some`."""
     import pyarrow.compute as pc
 
-    plain = pc.utf8_normalize(unusual, "NFKD")
+    plain = pc.utf8_normalize(some, "NFKD")
     for pattern, replacement in _SPELLINGS:
         plain = pc.replace_substring_regex(plain, pattern, replacement)
-    changed = pc.not_equal(plain, unusual)
-    plain, unusual = plain.filter(changed), unusual.filter(changed)
+    if loosely:
+        plain = pc.utf8_rtrim(pc.utf8_lower(plain), ".")
+    changed = pc.not_equal(plain, some)
+    plain, some = plain.filter(changed), some.filter(changed)
+    if not len(plain):
+        return None
     if (known := ids.lookup(plain) >= 0).any():
-        return plain[int(known.argmax())].as_py(), unusual[int(known.argmax())].as_py()
+        return plain[int(known.argmax())].as_py(), some[int(known.argmax())].as_py()
     firsts = to_numpy(pc.index_in(plain, plain))
     for later in np.flatnonzero(firsts != np.arange(len(plain)))[:1].tolist():
-        return unusual[int(firsts[later])].as_py(), unusual[later].as_py()
+        return some[int(firsts[later])].as_py(), some[later].as_py()
     return None

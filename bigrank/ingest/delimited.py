@@ -80,7 +80,7 @@ def _refuse_later_header(body: list[Record], name: str, job: Job) -> None:
     for n, record in enumerate(body[: min(_METADATA_LINES, len(body) - 2)]):
         numbers = [cell for cell in record.cells[:COMPARED] if is_number(cell)]
         # Most lines are ruled out at a glance, and so is one that repeats a marker for gaps.
-        if len(set(record.cells[1:])) < 2 or (job.options.header is False and not n):
+        if len(set(record.cells[1:])) < 2 or not n:
             continue
         if numbers and not all(len(cell) == 4 for cell in numbers):
             continue

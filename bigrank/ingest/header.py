@@ -124,7 +124,9 @@ def _last_header_line(header: Record, body: list[Record], name: str, job: Job) -
     last, cells = header, [line.cells for line in body]
     for n, line in enumerate(body[:_LONGEST_PREAMBLE]):
         # pandas writes the name of the index on a line of its own.
-        alone = not any(line.cells[1:]) and (n > 0 or names.is_label(line.cells[0]))
+        alone = not any(line.cells[1:]) and (
+            n > 0 or line.cells[0] == header.cells[0] or names.is_label(line.cells[0])
+        )
         alone = alone and not job.one_column and is_word(line.cells[0]) and len(line.cells) > 2
         if line.cells == header.cells or not (
             alone or is_header_line(line.cells, cells[n + 1 :], job)
@@ -201,8 +203,7 @@ def _find_header(lines: list[Record], width: int, name: str, job: Job) -> tuple[
             elif n >= at and any(map(is_number, record.cells)):
                 break
         body = [r.cells for r in lines[at + 1 :] if len(r.cells) >= width - 1]
-        if options.strip_flags:
-            body = [list(map(unflagged, cells)) for cells in body]
+        body = [[*map(unflagged, cells[:COMPARED]), *cells[COMPARED:]] for cells in body]
         if options.header or _is_header(top[at].cells, body, name, job):
             return at, True
         # A header with several unnamed columns is as sparse as a title.

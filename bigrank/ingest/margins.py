@@ -151,7 +151,7 @@ class Margins:
             if lines.any():
                 first, more = int(lines.argmax()), int(lines.sum()) - 1
                 label = "" if labels is None else labels[first].as_py()
-                top = self._may_be_header and not self.rows and not first
+                top = self._may_be_header and not self.rows and not first and not aside[0]
                 job.warn(
                     f"{chunk.where(first)}: {quoted(label) if label else 'the line'}"
                     + f" (like {more:,} more)" * (more > 0)

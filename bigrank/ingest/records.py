@@ -172,7 +172,7 @@ def _table(sheet: Sheet, job: Job) -> Iterator[Grid]:
             # A skipped line keeps its place, so that later positions stay right.
             first = job.stack(sheet.name, len(bad), len(columns))
             ids, values = from_numpy(np.arange(first, first + len(bad))), parsed.values
-            written = np.flatnonzero(~blank_lines(chunk, observed)) if sheet.untyped else []
+            written = np.flatnonzero(~blank_lines(chunk, observed) if sheet.untyped else ~bad)
             end = first + int(written[-1]) + 1 if len(written) else end
             observed &= ~margins.in_table(chunk, None, values, observed)[:, None]
         else:
@@ -188,7 +188,7 @@ def _table(sheet: Sheet, job: Job) -> Iterator[Grid]:
         yield Grid(ids, col_ids, rows, cols, values[observed])
     # Spreadsheets save empty lines below a table. In a sparse one, or in a part, they are rows.
     dense = 2 * job.summary.entries > end * len(columns) > 0
-    if dense and job.found == 1 and end < job.shape[0]:
+    if dense and sheet.untyped and job.found == 1 and end < job.shape[0]:
         job.note(f"Left out {counted(job.shape[0] - end, 'empty line')} below the table.")
         job.shape = (end, job.shape[1])
 

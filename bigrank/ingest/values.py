@@ -77,7 +77,7 @@ class ValueParser:
         hint = "--missing names a marker for gaps"
         if is_flagged(text):
             hint = f"if a flag follows the number, --strip-flags reads it as {unflagged(text)}"
-        elif any(map(str.isdecimal, text)):
+        elif any(map(str.isdecimal, text)) and not text.startswith("#"):
             hint = "write it with no unit, currency or other sign"
         return f"the value {quoted(text)} is not a number ({hint})"
 
