@@ -26,13 +26,8 @@ from bigrank.ingest.cells import (
     is_word,
 )
 from bigrank.ingest.layout import find_column
-from bigrank.ingest.margins import (
-    Margins,
-    blank_lines,
-    closing_notes,
-    code_columns,
-    derived_columns,
-)
+from bigrank.ingest.margins import Margins, are_spacing, blank_lines, closing_notes
+from bigrank.ingest.odd_columns import code_columns, derived_columns
 from bigrank.ingest.records import _parse_cells
 from bigrank.ingest.sheets import Chunk, Sheet
 from bigrank.ingest.values import Parsed, ValueParser
@@ -170,16 +165,15 @@ class Columned(Table):
         if len(self.columns) < len(chunk.columns) or self._end is None:
             return blank
         # With nothing but numbers, a blank line is a row of gaps, except below a dense table.
-        if 2 * self.store.entries <= self._end * len(self.columns):
-            return np.zeros_like(blank)
         within = blank & (first + np.arange(len(blank)) < self._end)
-        if within.any():
+        table = self.store.entries, (self._end, len(self.columns))
+        if within.any() and are_spacing(1, *table):
             self.job.warn(
                 f"{chunk.where(int(within.argmax()))}: a line with no cells is filled with the "
                 "columns' means; remove such lines if they are only spacing",
                 "blank lines",
             )
-        return blank & ~within
+        return blank & ~within & are_spacing(self.store.shape[0] - self._end, *table)
 
     def runs(self) -> Iterator[Part]:
         self.records = 0

@@ -81,7 +81,7 @@ def _check_guesses(job: Job, row_ids: Ids, col_ids: Ids) -> None:
         return
     for axis in job.guessed_ids:
         distinct = len((row_ids, col_ids)[axis])
-        if lines < 10 or distinct < 0.9 * lines:
+        if lines < 10 or distinct < lines - lines // 20:
             continue
         doubt = (
             f"{'each' if distinct == lines else 'nearly each'} line of {name} has its own value in "

@@ -109,7 +109,7 @@ def is_header_line(cells: list[str], body: list[list[str]], job: Job, least: int
     """Whether a line has at least so many words, or else years, where those below have numbers."""
     markers, body = job.options.markers, [line for line in body if len(line) >= len(cells)]
     words = numbers = 0
-    for j, cell in enumerate(cells[:COMPARED]):
+    for j, cell in enumerate(map(unflagged, cells[:COMPARED])):
         if not is_missing(cell, markers):
             below = [unflagged(line[j]) for line in body[:COMPARED]]
             if any(map(is_number, below)) and is_numeric(below, markers):

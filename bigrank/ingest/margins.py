@@ -1,4 +1,4 @@
-"""Lines and columns that describe the data instead of being data: totals, means, counts, notes.
+"""Lines that describe the data instead of being data: totals, means, counts, notes.
 
 There are two kinds of evidence: a name such as "Total", and numbers that equal those of the other
 lines. A line with both is left out. With one it stays, unless bad lines are skipped.
@@ -9,11 +9,10 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from bigrank.ingest import names
 from bigrank.ingest.arrow import matches, text_buffers
 from bigrank.ingest.batches import Job, quoted
-from bigrank.ingest.cells import are_codes, are_times, is_fraction, is_word
-from bigrank.ingest.sheets import SAMPLE_ROWS, Chunk, Sheet
+from bigrank.ingest.cells import is_word
+from bigrank.ingest.sheets import Chunk, Sheet
 
 _SUMMARY = (
     "(?:grand |sub-?)?totals?|sum|average|avg|mean|median|std|st(?:andard|d)?[. ]*dev(?:iation)?"
@@ -22,12 +21,12 @@ _SUMMARY = (
 )
 # These may as well be the names of people or things.
 _HINTS = r"all|overall|n|count|min|max|minimum|maximum|sd|se|var|\d\d%|.*\btotal\b.*|all .*"
-_NAMED, _HINTED = f"(?i:{_SUMMARY})[.:]?", f"(?i:{_SUMMARY}|{_HINTS})[.:]?"
+NAMED, _HINTED = f"(?i:{_SUMMARY})[.:]?", f"(?i:{_SUMMARY}|{_HINTS})[.:]?"
 _AVERAGED = f"(?i:{_SUMMARY}|all|overall|n|count)[.:]?"
 _NOTE = r"(?i)[*†(©\[].*|.*:( .*)?|(sources?|notes?|quelle|exported|generated)\b.*|(\S+ ){5}.*"
 # How many lines at each end, and how many columns, are looked at.
 _END, _COMPARED = 12, 16
-_ROUNDING = 0.005
+ROUNDING = 0.005
 
 
 class Margins:
@@ -37,8 +36,9 @@ class Margins:
         self._job = job
         self._may_be_header = sheet.untyped and not sheet.header and job.options.header is None
         self.rows = 0
-        # For each compared column, the sum and the count: of all data, and since the last subtotal.
-        self._sums = np.zeros((2, 2, 1))
+        # For each compared column, the sums of the powers 0, 1 and 2: of all data, and since
+        # the last subtotal.
+        self._sums = np.zeros((2, 3, 1))
 
     def among_triples(
         self, chunk: Chunk, rows: pa.Array, cols: pa.Array, dropped: np.ndarray
@@ -74,7 +74,7 @@ class Margins:
         for top, end in enumerate((lines[::-1][:_END], lines[: 0 if self.rows else _END])):
             texts = [labels[int(i)].as_py() for i in end]
             run = _leading(texts, _HINTED)
-            if len(set(run)) < 2 and not _leading(run, _NAMED):
+            if len(set(run)) < 2 and not _leading(run, NAMED):
                 run = _leading(texts, r"[^\W\d]\D*")
                 rest = texts[len(run) :]
                 if not run or len(rest) < 5 or not all(map(is_word, run)):
@@ -109,14 +109,19 @@ class Margins:
         found, top = np.zeros(len(values), bool), 0
 
         def sums(rows: slice | np.ndarray) -> np.ndarray:
-            return np.stack([numbers[rows].sum(axis=0), seen[rows].sum(axis=0)])
+            return np.stack(
+                [part.sum(axis=0) for part in (seen[rows], numbers[rows], numbers[rows] ** 2)]
+            )
 
         def summarises(i: int, others: np.ndarray) -> bool:
-            total, count = others
-            usable = seen[i] & (count >= (2 if hinted[i] else 4))
-            for statistic in (total, total / count, count) if averaged[i] else (total,):
-                equal = usable & (abs(numbers[i] - statistic) < _ROUNDING * abs(statistic))
-                if equal.sum() >= max(1 if hinted[i] else 2, 0.6 * usable.sum()):
+            count, total, squares = others
+            usable, mean = seen[i] & (count >= (2 if hinted[i] else 4)), total / count
+            # Where a column hardly varies, any line is close to its mean.
+            near = np.minimum(ROUNDING * abs(mean), 0.1 * np.sqrt(squares / count - mean**2))
+            statistics = [(total, ROUNDING * abs(total)), (mean, near), (count, 1e-9)]
+            for statistic, error in statistics[: 3 if averaged[i] else 1]:
+                equal = usable & (abs(numbers[i] - statistic) < error)
+                if equal.sum() >= max(2, 0.6 * usable.sum()):
                     return True
             return False
 
@@ -180,23 +185,18 @@ def _holds_sizes(first: np.ndarray, observed: np.ndarray) -> bool:
     return bool(alone and width in first[:count])
 
 
-def code_columns(sheet: Sheet, columns: list[int]) -> list[int]:
-    """The few columns of a table that seem to hold codes or times rather than amounts."""
-    ends, found = sorted({*columns[:50], *columns[-50:]}), []
-    for column in ends:
-        cells = sheet.cells(column)
-        named = sheet.header and names.is_code(sheet.header[column])
-        if (named and not any(map(is_fraction, cells))) or are_codes(cells) or are_times(cells):
-            found.append(column)
-    return found if 2 * len(found) <= len(ends) else []
-
-
 def blank_lines(chunk: Chunk, observed: np.ndarray) -> np.ndarray:
     """The lines of a text that are nothing but separators."""
     blank = ~np.asarray(observed.any(axis=1))
     for cells in chunk.columns if blank.any() else ():
         blank &= np.diff(text_buffers(cells)[0]) == 0
     return blank
+
+
+def are_spacing(lines: int, entries: int, shape: tuple[int, int]) -> bool:
+    """Whether so many blank lines are hardly rows of gaps, in a table with so many entries."""
+    rows, cols = shape
+    return rows > 0 and (1 - min(entries / (rows * cols), 0.95)) ** (cols * lines) < 1e-4
 
 
 def closing_notes(labels: pa.Array, observed: np.ndarray) -> np.ndarray:
@@ -207,51 +207,3 @@ def closing_notes(labels: pa.Array, observed: np.ndarray) -> np.ndarray:
     if labels.type == pa.string() and start < len(found):
         found[start:] = np.logical_or.accumulate(matches(labels[start:], f"|{_NOTE}"))
     return found
-
-
-def derived_columns(values: np.ndarray, observed: np.ndarray) -> dict[int, str]:
-    """Which of a table's first and last columns is the sum, mean or count of its row's values."""
-    seen = observed[:SAMPLE_ROWS]
-    numbers, found = np.where(seen, values[:SAMPLE_ROWS].real, 0.0), {}
-    for end in (0, seen.shape[1] - 1) if seen.shape[1] > 3 else ():
-        own, count = numbers[:, end], seen.sum(axis=1) - 1
-        # In a row with gaps, only a number that was worked out from the table ignores them.
-        gapped = seen[:, end] & (count < seen.shape[1] - 1) & (count > 1)
-        rows = seen[:, end] & (count > 1)
-        if rows.sum() < 5 or not gapped.any() or own[rows].min() == own[rows].max():
-            continue
-        with np.errstate(all="ignore"):
-            total = numbers.sum(axis=1) - own
-            # Rounding explains a small error, but not one that rivals the spread within a row.
-            spread = np.median(abs(numbers - (total / count)[:, None])[seen & rows[:, None]])
-            allowed = np.minimum(_ROUNDING * abs(own), 0.05 * spread)
-            for what, statistic in (("count", count), ("sum", total), ("mean", total / count)):
-                equal = abs(own - statistic) <= allowed
-                if equal[gapped].mean() > 0.5 and equal[rows].mean() >= 0.9:
-                    found[end] = what
-    return found
-
-
-def doubt_columns(
-    sheet: Sheet, job: Job, columns: list[int], values: np.ndarray, observed: np.ndarray
-) -> None:
-    """Warn of columns of codes, and of a first or last column that sums up the others."""
-    if codes := code_columns(sheet, columns):
-        job.warn(
-            f"{sheet.name}: codes or times seem to be read as values, in "
-            f"{', '.join(map(sheet.label, codes[:5]))}; --row-column takes a column for the names "
-            "of the rows, and --skip-columns leaves out the first ones",
-            "codes",
-        )
-    found = derived_columns(values, observed)
-    for end in (0, len(columns) - 1) if sheet.header else ():
-        if re.fullmatch(_NAMED, (sheet.header or [])[columns[end]]):
-            found.setdefault(end, "sum or mean")
-    for end, what in found.items():
-        skip = not end and not job.summary.named[0]
-        job.warn(
-            f"{sheet.name}: {sheet.label(columns[end])} is read as data, but seems to be the "
-            f"{what} of the other values in its row; "
-            + (f"--skip-columns {columns[0] + 1} leaves it out" if skip else "remove it if it is"),
-            "derived column",
-        )

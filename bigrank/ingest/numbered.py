@@ -130,6 +130,7 @@ def _stands_out(
     outside = min(numbers) > max(values) or max(numbers) > 10 * max(map(abs, values))
     # Even steps and years are, unless other lines have them too.
     even = len(numbers) > 3 and _are_even(numbers) and not any(map(_is_linear, body))
+    even = even and round(numbers[0] / (numbers[1] - numbers[0]), 6).is_integer()
     years = _are_years(labels) or _are_years(labels[::-1])
     years = years and 5 * sum(1500 <= value <= 2200 for value in values) < len(values)
     if outside or even or years or (len(numbers) > 4 and not usual):
@@ -145,7 +146,7 @@ def _header_or_data(first: list[str], name: str) -> InputError:
 
 
 def _are_years(cells: list[str]) -> bool:
-    return len(cells) > 2 and ascend(cells) and int(cells[0]) >= 1500 and int(cells[-1]) <= 2200
+    return len(cells) > 2 and ascend(cells) and int(cells[0]) >= 1500 and int(cells[-1]) <= 2100
 
 
 def _is_monotonic(numbers: list[float]) -> bool:

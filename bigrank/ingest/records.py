@@ -14,7 +14,8 @@ from bigrank.ingest.batches import Batch, Grid, Job, counted, quoted
 from bigrank.ingest.cells import as_floats, is_integer
 from bigrank.ingest.ids import IdParser
 from bigrank.ingest.layout import layout_of, table_columns
-from bigrank.ingest.margins import Margins, blank_lines, closing_notes, doubt_columns
+from bigrank.ingest.margins import Margins, are_spacing, blank_lines, closing_notes
+from bigrank.ingest.odd_columns import doubt_columns
 from bigrank.ingest.sheets import Chunk, Sheet, reject
 from bigrank.ingest.triples import triple_columns
 from bigrank.ingest.values import Parsed, ValueParser
@@ -187,9 +188,9 @@ def _table(sheet: Sheet, job: Job) -> Iterator[Grid]:
         rows, cols = np.nonzero(observed)
         yield Grid(ids, col_ids, rows, cols, values[observed])
     # Spreadsheets save empty lines below a table. In a sparse one, or in a part, they are rows.
-    dense = 2 * job.summary.entries > end * len(columns) > 0
-    if dense and sheet.untyped and job.found == 1 and end < job.shape[0]:
-        job.note(f"Left out {counted(job.shape[0] - end, 'empty line')} below the table.")
+    lines, alone = job.shape[0] - end, sheet.untyped and job.found == 1
+    if alone and are_spacing(lines, job.summary.entries, (end, len(columns))):
+        job.note(f"Left out {counted(lines, 'empty line')} below the table.")
         job.shape = (end, job.shape[1])
 
 

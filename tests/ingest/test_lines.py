@@ -231,7 +231,7 @@ def test_names_that_only_resemble_those_of_codes(name, write, tmp_path):
 @pytest.mark.parametrize("flag", [" e", " bp", "*", " (p)", "[a]", "p"])
 def test_flags_after_values(flag, check, write, entries):
     text = HEADER + re.sub(r"(\.[1-7])\b", rf"\1{flag}", BODY).replace(",,", f",:{flag},")
-    with pytest.raises(InputError, match=r"--strip-flags reads it as 62\.7"):
+    with pytest.raises(InputError, match=r"--strip-flags reads it as 51\.3"):
         entries(write(text), layout="table", missing=":")
     check(text, missing=":", strip_flags=True)
 
