@@ -72,7 +72,7 @@ def command(
     best columns. The options for reading apply to --store, or without it to --rows.
     """
     from bigrank.serve import load
-    from bigrank.serve.origin import files_behind
+    from bigrank.serve.training import files_behind
 
     fitted = load(model)
     with table_output(output, force, files_behind(fitted), rows, options["store"]) as write:

@@ -58,6 +58,9 @@ class Columned(Table):
     def holds_numbers(self, sheet: Sheet, column: int) -> bool:
         return is_numeric(sheet.cells(column), self.job.options.markers)
 
+    def name_column(self, sheet: Sheet) -> int | None:
+        return _name_column(sheet, self.job)
+
     def load(self, keep: Keep, path: str, memory: Memory) -> None:
         """Find the columns of numbers, and put their entries in a store at `path`."""
         with self.sheet() as sheet:
@@ -65,8 +68,8 @@ class Columned(Table):
                 raise InputError(f"{sheet.name} is empty")
             self.head = sheet
             numbers = [c for c in range(sheet.width) if self.holds_numbers(sheet, c)]
-        self.named = _name_column(sheet, self.job)
-        kept = {self.named, *range(self.job.options.skip_columns)}
+        self.named = self.name_column(sheet)
+        kept = {self.named, _name_column(sheet, self.job), *range(self.job.options.skip_columns)}
         kept |= {find_column(sheet, column, "--keep") for column in keep}
         self._texts = {*range(sheet.width)} - {*numbers} - kept
         self.columns = [c for c in numbers if c not in kept and not _is_id(sheet, c, self.job)]

@@ -15,6 +15,7 @@ from bigrank.impute.table import Table
 from bigrank.impute.writers import claim, require_room
 from bigrank.ingest.batches import counted, quoted
 from bigrank.ingest.sources import check_reading
+from bigrank.io import require_apart
 from bigrank.store import COLS
 
 
@@ -47,6 +48,8 @@ def complete(
     request = Request(rank, method, max_iter, tol, seed, memory, progress)
     path = None if output is None else os.fspath(output)
     keep = [keep] if isinstance(keep, str | int) else list(keep)
+    require_apart(path, table, in_place=True)
+    require_apart(path, mask)
     if is_image(table):
         if keep or reading:
             raise InputError(f"{min(reading, default='keep')} does not apply to an image")

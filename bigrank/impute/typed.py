@@ -51,7 +51,7 @@ class Typed(Columned):
     def load(self, keep: Keep, path: str, memory: Memory) -> None:
         super().load(keep, path, memory)
         counts = self.store.counts(COLS)
-        self.gapped = (counts > 0) & (counts < self.store.shape[0])
+        self.gapped = (counts > 0) & (counts < self.records)
         # Beyond 2^53 a float would change observed integers, so their fills are rounded instead.
         exact = max(-self.store.min, self.store.max) < 2**53
         for column in np.array(self.columns)[self.gapped].tolist():
@@ -124,11 +124,14 @@ class PandasFrame(Frame):
     def holds_numbers(self, sheet: Sheet, column: int) -> bool:
         return column < self.source.shape[1] and super().holds_numbers(sheet, column)
 
+    def name_column(self, sheet: Sheet) -> int | None:
+        width = self.source.shape[1]
+        return width if sheet.width > width else super().name_column(sheet)
+
     def load(self, keep: Keep, path: str, memory: Memory) -> None:
         super().load(keep, path, memory)
         width = self.source.shape[1]
         self.kept = self.kept[: width - len(self.columns)]
-        self.named = width if len(self.schema) > width else self.named
 
     def arrow(self, part: Part) -> pa.Table:
         """The index comes first, as in a file that pandas writes."""

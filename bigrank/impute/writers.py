@@ -182,11 +182,13 @@ def _create_zarr(
         chunks=chunks,
         dtype=table.dtype,
         fill_value=np.nan,
+        dimension_names=("row", "col"),
     )
 
     def labels(name: str, ids: pa.Array, length: int, chunk: int) -> Any:
         kind = "int64" if ids.type == pa.int64() else str
-        return create(name=name, shape=(length,), chunks=(chunk,), dtype=kind)
+        axes = [name.removesuffix("_ids")]
+        return create(name=name, shape=(length,), chunks=(chunk,), dtype=kind, dimension_names=axes)
 
     if cols is not None:
         labels("col_ids", cols, n, n)[:] = _as_array(cols)

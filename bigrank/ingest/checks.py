@@ -28,7 +28,6 @@ def check_ids(
     job: Job, row_ids: Ids, col_ids: Ids, rows: np.ndarray | None, cols: np.ndarray | None
 ) -> None:
     """`rows` and `cols` are the positions of a table's names, in the order that they were read."""
-    job.doubt_losses()
     if job.summary.layout == "table":
         _check_names(job, row_ids, rows, "row")
         if job.summary.file_count == 1:

@@ -236,7 +236,10 @@ def _is_header(first: list[str], body: list[list[str]], name: str, job: Job) -> 
     markers = options.markers
     shown = first[:COMPARED]
     if len(first) == 1:
-        return names.is_label(first[0]) and is_word(first[0])
+        above_numbers = (
+            bool(body) and not job.one_column and is_numeric([c[0] for c in body], markers)
+        )
+        return is_word(first[0], markers) and (names.is_label(first[0]) or above_numbers)
     listed = job.one_column and not any(map(is_number, shown)) and is_word(first[0])
     if listed and names.is_label(first[0]) and all(cells[0] != first[0] for cells in body):
         return True

@@ -19,7 +19,7 @@ from bigrank.ingest.objects import is_path
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.reading import Reading, read
 from bigrank.ingest.stored import store_entries
-from bigrank.io import kind_of
+from bigrank.io import kind_of, require_apart
 from bigrank.store import Ids, Store, StoreWriter
 
 # Batches wait until encoding them outweighs hashing the known ids again, but not beyond this.
@@ -44,6 +44,7 @@ def ingest(
     Without `duplicates` the last of a repeated pair wins, except in one SciPy matrix or Matrix
     Market file, whose repeats are parts of a sum.
     """
+    require_apart(path, source)
     reading = read(source, options)
     rule = duplicates or "last"
     only = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source

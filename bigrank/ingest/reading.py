@@ -64,6 +64,7 @@ class Reading:
             raise InputError(
                 f"{self._name()} has no entries: it is empty, or has no values.{skipped}"
             )
+        job.doubt_losses()
 
     def _name(self) -> str:
         named = [str(source) for source in _sources(self._source) if is_path(source)]

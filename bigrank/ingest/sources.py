@@ -12,6 +12,7 @@ from bigrank.ingest.ingesting import describe, ingest
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.reading import is_in_memory
 from bigrank.io import kind_of, remove_group, scratch_path
+from bigrank.io.places import place
 from bigrank.store import Store
 
 
@@ -55,7 +56,7 @@ def as_store(
         return store
     with ExitStack() as stack:
         if shared and beside:
-            path = f"{beside}.entries"
+            path = f"{place(beside).staging_directory().path}.entries"
         else:
             path = stack.enter_context(scratch_path(is_in_memory(source) and not shared))
         duplicates = reading.get("duplicates")

@@ -14,8 +14,7 @@ from bigrank.model import Lines
 from bigrank.model.cache import CHUNKS
 from bigrank.report.measuring import Errors, measure
 from bigrank.serve import Model, load
-from bigrank.serve.origin import files_behind
-from bigrank.serve.training import fitted_on, missing_text, training_store
+from bigrank.serve.training import files_behind, fitted_on, missing_text, training_store
 from bigrank.store import Store
 
 

@@ -108,3 +108,11 @@ def missing_text(model: Result) -> str:
         f"the entries that the model was fitted on, but {reason}. "
         "Name the store or the ratings file with --store (store= in Python)"
     )
+
+
+def files_behind(model: Result) -> list[str]:
+    """The model's own folder, and every place where `training_store` may look for its entries."""
+    recorded = [model.data.get("path"), *(model.data.get("origin") or {}).get("sources", [])]
+    entries = [path for paths in _places(model, list(filter(None, recorded))) for path in paths]
+    store = None if model.store is None else model.store.path
+    return list(filter(None, [model.path, store, *entries]))

@@ -11,7 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import xarray
 import zarr
+from PIL import Image
 from s3_server import s3_url  # noqa: F401
 
 import bigrank
@@ -205,3 +207,18 @@ def test_from_and_to_a_bucket(s3_url, people, name):  # noqa: F811
         people.check(pd.DataFrame(group["values"][:], columns=group["col_ids"][:].tolist()))
     else:
         people.check(pd.read_csv(output) if name.endswith(".csv") else pd.read_parquet(output))
+
+
+def test_an_output_may_not_replace_the_mask_or_hold_the_table(tmp_path, people):
+    people.frame.drop(columns="town").to_csv(tmp_path / "in.csv", index=False)
+    bigrank.complete(tmp_path / "in.csv", output=tmp_path / "out.zarr")
+    assert xarray.open_zarr(tmp_path / "out.zarr", consolidated=False)["values"].shape == (200, 6)
+    inside = (tmp_path / "in.csv").rename(tmp_path / "out.zarr" / "in.csv")
+    with pytest.raises(InputError, match=r"in\.csv"):
+        bigrank.complete(inside, output=tmp_path / "out.zarr", force=True)
+    for name in ("picture.png", "mask.png"):
+        Image.fromarray(np.eye(9, dtype=bool)).save(tmp_path / name)
+    mask = tmp_path / "mask.png"
+    with pytest.raises(InputError, match=r"mask\.png"):
+        bigrank.complete(tmp_path / "picture.png", mask=mask, output=mask, force=True)
+    assert inside.exists() and np.asarray(Image.open(mask)).sum() == 9

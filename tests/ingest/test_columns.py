@@ -180,3 +180,7 @@ def test_ids_that_only_seem_close(write, store):
 )
 def test_real_files_draw_no_warning(name, options, entries, real_data, store):
     assert store(real_data / name, **options).entries == entries
+
+
+def test_two_options_are_enough_for_a_file_with_no_header(write, entries):
+    assert entries(write(log("", "{u},{i},{v}")), row_column=1, col_column=2) == TRIPLES

@@ -61,7 +61,7 @@ def test_a_key_supplies_the_column_ids(partitioned, entries):
 def test_keys_supply_both_ids(partitioned, entries):
     frame = pd.DataFrame(ENTRIES, columns=["store", "shelf", "sales"])
     root = partitioned(frame, "store", "shelf")
-    assert entries(root, header=partitioned.headed) == ENTRIES
+    assert entries(root) == ENTRIES
 
 
 def test_keys_are_ids_as_typed(partitioned, entries):
