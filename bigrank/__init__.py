@@ -43,6 +43,7 @@ def __getattr__(name: str) -> Any:
         return import_module("bigrank.operators")
     if name not in __all__:
         raise AttributeError(f"module 'bigrank' has no attribute {name!r}")
+    import_module("bigrank.ulimit").prepare()  # Before the libraries load.
     return getattr(import_module(_HOMES.get(name, "bigrank.api")), name)
 
 

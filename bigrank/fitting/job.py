@@ -15,7 +15,7 @@ from bigrank.fitting.methods import solver_class
 from bigrank.fitting.result import asked
 from bigrank.fitting.stores import fit_store
 from bigrank.ingest.sources import as_store, is_store
-from bigrank.io import Output, kind_of
+from bigrank.io import Output, kind_of, require_apart
 from bigrank.model import Result, Status, read_model, write_model
 from bigrank.solver.base import Settings
 from bigrank.store import Store
@@ -45,6 +45,7 @@ class FitJob:
             if self.resume or self.checkpoint_every is not None:
                 raise InputError("checkpoints are kept beside the output, so they need `output`")
             return self._fit(None, None, None)
+        require_apart(self.output, self.source, self.start)
         checkpoint, earlier = Checkpoint(self.output, self.checkpoint_every), None
         # An unfinished fit beside a model is one that was allowed to replace the model.
         replacing = self.force or (self.resume and checkpoint.is_unfinished())

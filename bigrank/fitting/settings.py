@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from bigrank import ulimit
 from bigrank.errors import InputError, whole
 from bigrank.fitting.methods import solver_class
 from bigrank.solver.base import Settings
@@ -26,7 +25,6 @@ def make_settings(
 ) -> Settings:
     """Check all that needs no data."""
     # Before the method's module loads SciPy.
-    ulimit.prepare()
     method = method or ("als" if exact else "bayes")
     solver = solver_class(method)
     if reg is not None and not solver.regularised:

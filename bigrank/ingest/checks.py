@@ -140,7 +140,8 @@ def _twins(ids: Ids, some: pa.Array, loosely: bool) -> tuple[str, str] | None:
     plain, some = plain.filter(changed), some.filter(changed)
     if not len(plain):
         return None
-    if (known := ids.lookup(plain) >= 0).any():
+    found = ids.lookup(plain)
+    if (known := (found >= 0) & (found != ids.lookup(some))).any():
         return plain[int(known.argmax())].as_py(), some[int(known.argmax())].as_py()
     firsts = to_numpy(pc.index_in(plain, plain))
     for later in np.flatnonzero(firsts != np.arange(len(plain)))[:1].tolist():

@@ -13,6 +13,7 @@ from bigrank.model.lists import ColumnLists
 from bigrank.model.posterior import Posterior, SidePosterior
 from bigrank.model.result import SIDES, Result
 from bigrank.store import Ids
+from bigrank.store.fingerprint import is_of_version_1
 
 VERSION = 1
 
@@ -124,12 +125,13 @@ def _decode(attrs: dict[str, Any], arrays: dict[str, Any], path: str) -> Result:
     parts: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
     parts |= {name: arrays.get(name) for name in _COUNTS}
     parts |= {name: attrs[name] for name in _ATTRS}
+    for name, length in (("row_ids", m), ("col_ids", n)):
+        parts[name] = Ids.from_arrays(arrays, name, length)
+        parts[name].ordinals = is_of_version_1(attrs["data"].get("fingerprint"))
     return Result(
         **parts,
         mean=complex(*mean) if isinstance(mean, list) else mean,
         clip=attrs["clip"],
-        row_ids=Ids.from_arrays(arrays, "row_ids", m),
-        col_ids=Ids.from_arrays(arrays, "col_ids", n),
         posterior=posterior,
         folded=_assemble(ColumnLists, "folded", arrays) if attrs["folded"] else None,
         path=path,

@@ -51,7 +51,7 @@ def integer_aliases() -> Aliases:
     return Aliases(None, r"^\d{4}(Q\d|-\d\d)($|-)| days ", [*periods, *durations])
 
 
-def aliases_of(ids: pa.Array) -> Aliases | None:
+def aliases_of(ids: pa.Array, ordinals: bool) -> Aliases | None:
     """The aliases of an axis of text ids, if its first ids are of a kind that has any."""
     sample = ids[:_SAMPLE].to_pylist()
     if not sample:
@@ -59,7 +59,7 @@ def aliases_of(ids: pa.Array) -> Aliases | None:
     if _time(sample[0]):
         return Aliases(each(ids.to_pylist(), _time), r"^\d\d(\d\d-|:)", [_time])
     if all(re.fullmatch(r"-?\d+", one) for one in sample):
-        return integer_aliases()
+        return integer_aliases() if ordinals else None
     if _BYTES.fullmatch(sample[0]) or any(re.search(CONTROL, one) for one in sample):
         return Aliases(each(ids.to_pylist(), _bytes), "", [str])
     if set(sample) <= {"True", "False"}:

@@ -17,11 +17,16 @@ from bigrank.store.sorter import Sorter
 _VERSION_1_DIGITS, _VERSION_1_BLOCK = 32, 2**19
 
 
+def is_of_version_1(fingerprint: object) -> bool:
+    """Whether a model with this fingerprint was fitted on a store of version 1."""
+    return isinstance(fingerprint, str) and len(fingerprint) == _VERSION_1_DIGITS
+
+
 def matches(store: Store, fingerprint: str | None, memory: str | int | None = None) -> bool:
     """A file that an earlier release read has another fingerprint when it is read again."""
     if fingerprint is None or fingerprint == store.fingerprint:
         return fingerprint is not None
-    if len(fingerprint) != _VERSION_1_DIGITS or store.version == 1:
+    if not is_of_version_1(fingerprint) or store.version == 1:
         return False
     if store.earlier_fingerprint is None:
         store.earlier_fingerprint = _as_version_1(store, memory_budget(memory))

@@ -26,6 +26,8 @@ class Ids:
     """
 
     kind: str
+    # Whether they were read by bigrank 0.1, which took periods and durations for integers.
+    ordinals = False
     _values: Any
     _length: int
 
@@ -138,8 +140,8 @@ class Ids:
     @cached_property
     def _aliases(self) -> Aliases | None:
         if self.kind == "text":
-            return aliases_of(self._values)
-        return integer_aliases() if self.kind == "int" else None
+            return aliases_of(self._values, self.ordinals)
+        return integer_aliases() if self.kind == "int" and self.ordinals else None
 
     def _find_integers(self, asked: np.ndarray) -> np.ndarray:
         if self.kind == "positions" or not len(self):

@@ -92,7 +92,9 @@ class Store:
     def _ids(self, axis: int) -> Ids:
         name = ID_NAMES[axis]
         with self._group.interpreting():
-            return Ids.from_arrays(self._group.read(name), name, self.shape[axis])
+            ids = Ids.from_arrays(self._group.read(name), name, self.shape[axis])
+        ids.ordinals = self.version == 1
+        return ids
 
     @property
     def long_axis(self) -> int:

@@ -40,9 +40,6 @@ def spelling(one: Any) -> str | None:
         return str(one).removesuffix(" 00:00:00")
     if isinstance(one, datetime.timedelta | np.timedelta64):
         return _duration(one)
-    if type(one).__name__ == "Period" and str(one).isdecimal():
-        # Models of bigrank 0.1 have the ordinal, and no alias could tell 2020 from an integer id.
-        return str(one.ordinal)
     return str(one)
 
 

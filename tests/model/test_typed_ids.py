@@ -3,6 +3,7 @@
 import datetime
 import uuid
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -89,7 +90,6 @@ def test_every_method_takes_times():
         (["600", "601"], pd.Period("2020-02")),
         (["200", "201"], pd.Period("2020Q2")),
         (["2621", "2610"], pd.Period("2020-01-01", "W")),
-        ([50, 51], pd.Period("2021", "Y")),
         ([600, 601], pd.Period("2020-02")),
         (["438288", "438289"], pd.Period("2020-01-01 01:00", "h")),
         (["3600000000", "7200000000"], pd.Timedelta("2h")),
@@ -99,8 +99,17 @@ def test_every_method_takes_times():
     ],
 )
 def test_ids_as_the_release_stored_them_are_found(stored, asked):
-    assert Ids(stored).lookup([asked]).tolist() == [1]
-    assert Ids(stored).lookup(pd.Index([asked])).tolist() == [1]
+    ids = Ids(stored)
+    ids.ordinals = True
+    assert ids.lookup([asked]).tolist() == ids.lookup(pd.Index([asked])).tolist() == [1]
+
+
+def test_only_files_of_the_release_may_hold_ordinals(tmp_path):
+    formats = Path(__file__).parents[1] / "formats"
+    for version in (1, 2):
+        store = bigrank.open(formats / f"store-v{version}.zarr")
+        model = bigrank.load(bigrank.fit(store, rank=0, output=tmp_path / f"{version}.zarr").path)
+        assert store.row_ids.ordinals == model.col_ids.ordinals == (version == 1)
 
 
 @pytest.mark.parametrize(
@@ -113,6 +122,7 @@ def test_ids_as_the_release_stored_them_are_found(stored, asked):
         (["2020-01-01"], pd.NaT),
         (["2020-01-01", "total"], "2020-02-30"),
         (["007"], Decimal(7)),
+        ([600, 601], "2020-02"),
     ],
 )
 def test_other_ids_stay_unknown(stored, asked):

@@ -123,3 +123,17 @@ def test_synth_keeps_its_two_outputs_apart(test):
     os.symlink("s", "link")
     with pytest.raises(InputError, match="an output of their own"):
         synth("s", 20, 20, 100, 2, test=(test, 10))
+
+
+@pytest.mark.parametrize("command", ["ingest", "fit"])
+def test_a_source_inside_the_output_survives_force(command):
+    def write(source):
+        if command == "ingest":
+            return bigrank.ingest(source, "out.zarr", force=True)
+        return bigrank.fit(source, rank=1, output="out.zarr", force=True)
+
+    Path("r.csv").write_text(text := "user,item,rating\n1,1,2\n1,2,3\n2,1,4\n2,2,6\n")
+    write("r.csv")
+    with pytest.raises(InputError, match=r"r\.csv"):
+        write(Path("r.csv").rename("out.zarr/r.csv"))
+    assert Path("out.zarr/r.csv").read_text() == text
