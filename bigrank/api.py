@@ -7,7 +7,7 @@ from typing import Any
 
 from bigrank.engine import current_client
 from bigrank.ingest import ReadOptions, ingesting
-from bigrank.ingest.sources import check_reading
+from bigrank.ingest.sources import check_reading, described
 from bigrank.serve import Model, load
 from bigrank.store import Store
 
@@ -32,9 +32,10 @@ def ingest(
     """
     check_reading(reading, "duplicates")
     options = ReadOptions(**reading)
-    return ingesting.ingest(
+    store = ingesting.ingest(
         source, path, options, duplicates=duplicates, memory=memory, force=force
     )
+    return described(store)
 
 
 def open(path: Path) -> Store:

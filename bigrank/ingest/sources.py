@@ -50,7 +50,7 @@ def as_store(
     check_reading(reading, "duplicates")
     if is_store(source):
         source = _only(source)
-        store = source if isinstance(source, Store) else _described(Store(source))
+        store = source if isinstance(source, Store) else described(Store(source))
         if reading:
             raise InputError(f"{store.path} is a store already, so {min(reading)} cannot apply")
         return store
@@ -64,10 +64,11 @@ def as_store(
         store = ingest(source, path, options, duplicates=duplicates, memory=memory, force=True)
         stack.callback(remove_group, path)
         weakref.finalize(store, stack.pop_all().close)
-    return _described(store)
+    return described(store)
 
 
-def _described(store: Store) -> Store:
+def described(store: Store) -> Store:
+    """The store, once the log has what the command line would print of it."""
     log = logging.getLogger("bigrank")
     if log.isEnabledFor(logging.INFO):
         log.info("\n".join(describe(store)))

@@ -8,6 +8,7 @@ import sys
 import pytest
 from click.testing import CliRunner
 
+import bigrank
 from bigrank import InputError
 from bigrank.cli import cli as command
 from bigrank.ingest import reading
@@ -122,3 +123,9 @@ def test_public_ratings(name, options, shape, count, zeros, real_data, store):
 def test_public_tables(name, cols, empty, real_data, store):
     made = store(real_data / f"yeast/{name}.tsv")
     assert (made.shape, (made.counts(0) == 0).sum()) == ((6178, cols), empty)
+
+
+def test_python_logs_the_summary_that_the_command_prints(write, tmp_path, caplog):
+    with caplog.at_level("INFO", "bigrank"):
+        bigrank.ingest(write("user,item,rating\n1,2,3\n1,2,4\n2,2,\n"), tmp_path / "s.zarr")
+    assert "1 repeated pair" in caplog.text and "Skipped 1 empty" in caplog.text
