@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.linalg import Factored, randomized_svd
+from bigrank.linalg import Factored
 from bigrank.linalg.lanczos import lanczos_svd
-from bigrank.linalg.tall import joined
 from bigrank.model import Status
 from bigrank.solver.base import OVERSAMPLING, Settings, identifiable_rank
 from bigrank.solver.early import EarlyState, EarlyStopping
@@ -16,9 +15,9 @@ from bigrank.spectral.atoms import least_squares, with_atoms
 
 # With fewer, the paper's problems take more steps than with its Lanczos SVD.
 _POWER_STEPS = 2
-# The measurements for each degree of freedom that the paper asks for. With fewer, and once a step
-# no longer halves the squared error, the SVD starts from the estimate.
-_AMPLE = 20
+# After the first steps, an exact fit takes its atoms from the tangent space at X unless the last
+# step halved the residual, which takes off this many times the squared error that it leaves.
+_FIRST_STEPS, _FAST = 2, 3
 # On noisy data the rank goes up when a step takes less than this share off the squared error.
 _SLOW = 0.1
 # A run at one rank has stalled when a step, and all later ones together, take off less than this.
@@ -90,17 +89,18 @@ class Admira(EarlyStopping[AdmiraState]):
         return self._searched(state, new) if self._searching else self._tested(state, new)
 
     def _atoms(self, state: AdmiraState) -> Factored:
-        """The 2r atoms that best match the proxy A*(b - A(X))."""
+        """2r atoms that match the proxy A*(b - A(X)). With Lanczos, always the paper's."""
         X, count = state.X, 2 * state.rank
         if self.option("svd") == "lanczos":
             return lanczos_svd(self.data.residual(X), self.sketch(count, state.steps))
-        scarce = self.data.count < _AMPLE * X.rank * (sum(X.shape) - X.rank)
-        slow = scarce and state.gained < state.error
+        slow = state.steps >= _FIRST_STEPS and state.gained < _FAST * state.error
         if not (slow and self.settings.exact and X.rank == state.rank):
             return self.leading(X, count, _POWER_STEPS, state.steps)
-        # What X still lacks is mostly along its own vectors, so they are worth a power step.
-        sketch = joined(X.V, self.sketch(count + OVERSAMPLING - X.rank, state.steps))
-        return randomized_svd(self.data.residual(X), sketch, _POWER_STEPS - 1).truncate(count)
+        # The proxy's leading vectors are now those of a few heavy rows and columns, while what X
+        # lacks is along its own: take the proxy's parts in X's row space and column space.
+        proxy = self.data.residual(X)
+        parts = Factored.product(proxy.dot(X.V), X.V), Factored.product(X.U, proxy.rdot(X.U))
+        return parts[0].svd() + parts[1].svd()
 
     def _tested(self, old: AdmiraState, new: AdmiraState) -> AdmiraState:
         if self.finished(new, 1e-4):

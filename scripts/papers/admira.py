@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,7 +60,9 @@ SVT_RANK = 40
 
 
 @cache
-def trial(method: str, n: int, rank: int, count: int, number: int, noise: float = 0.0) -> Result:
+def trial(
+    method: str, n: int, rank: int, count: int, number: int, noise: float = 0.0, **options: Any
+) -> Result:
     """One problem, which is the same for each method. `noise` is a share of |b|."""
     rng = np.random.default_rng([n, rank, count, number])
     truth = low_rank(n, n, rank, rng)
@@ -73,7 +75,8 @@ def trial(method: str, n: int, rank: int, count: int, number: int, noise: float 
     if method == "svt":
         own = {"rank": min(n, max(SVT_RANK, 2 * rank)), "reg": 5.0 * n}
     with quietly():
-        model = bigrank.fit(observed, method=method, exact=True, max_iter=MOST_STEPS, **own)
+        given = {"max_iter": MOST_STEPS, **own, **options}
+        model = bigrank.fit(observed, method=method, exact=True, **given)
     return Result(-20 * math.log10(relative_error(model, truth)), model.iterations)
 
 
@@ -124,6 +127,20 @@ def table_2(quick: bool) -> str:
         cells += compared(svt, 1 if quick or svt[0] < SUCCESS_DB else 2, "svt", *problem)
         rows.append([rank, f"{percent}%", *cells])
     return table(["r", "p/n²", *headings("ADMiRA"), *headings("SVT")], rows)
+
+
+def spread(quick: bool) -> str:
+    """Single draws of Table II's row for rank 2 and 20%, against the paper's mean of 11 steps."""
+    draws, steps, rows = 1 if quick else 200, TABLE_2[2, 20][0][1], []
+    for svd in ("randomized", "lanczos"):
+        run = partial(trial, "admira", 1000, 2, 200_000, svd=svd)
+        taken = np.array([run(number).steps for number in range(draws)])
+        late = np.flatnonzero(taken > steps).tolist()
+        short = sum(run(number, max_iter=steps).snr < SUCCESS_DB for number in late)
+        worst = min(run(number).snr for number in range(draws))
+        rows.append([f"`{svd}`", draws, f"{taken.mean():.1f}", taken.max(), short, f"{worst:.1f}"])
+    short_of = f"under {SUCCESS_DB} dB after {steps} steps"
+    return table(["`svd`", "draws", "mean steps", "most steps", short_of, "least final dB"], rows)
 
 
 def headings(name: str) -> list[str]:
@@ -190,5 +207,6 @@ def run(quick: bool, out: Path) -> None:
     note = "Each cell is the paper's mean / ours."
     write(out / "admira-table-1.md", note, table_1(quick))
     write(out / "admira-table-2.md", note, table_2(quick))
+    write(out / "admira-draws.md", spread(quick))
     write(out / "admira-figure-1.md", figure_1(quick, out / "admira-figure-1.png"))
     write(out / "admira-figure-2.md", figure_2(quick, out / "admira-figure-2.png"))

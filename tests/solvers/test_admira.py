@@ -45,6 +45,12 @@ def test_the_papers_rows_at_a_fifth_observed(rank, snr, steps):
     assert model.iterations <= 1.25 * steps
 
 
+@pytest.mark.parametrize("seed", [23, 92])
+def test_draws_on_which_the_papers_atoms_are_slow_reach_70_db_in_11_steps(seed):
+    truth, observed = low_rank(1000, 1000, 2, 200_000, seed)
+    assert relative_error(fit(observed, 2, max_iter=11), truth) < 10 ** (-70 / 20)
+
+
 def test_the_papers_first_row_with_noise():
     results = []
     for seed in range(5):
