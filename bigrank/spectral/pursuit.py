@@ -4,13 +4,15 @@ from dataclasses import replace
 
 from bigrank.linalg import Factored
 from bigrank.model import Status
-from bigrank.solver.base import Solution
+from bigrank.solver.base import Solution, identifiable_rank
 from bigrank.solver.early import EarlyState, EarlyStopping
 from bigrank.spectral.atoms import correlations, least_squares, with_atoms
 
 _POWER_STEPS = 2
 # The fit ends when a step takes less than this share off the squared error.
 _STALL = 1e-4
+# In a search for the rank, it goes up when a step takes off less than this share.
+_SLOW = 1e-3
 
 
 class Pursuit(EarlyStopping[EarlyState]):
@@ -18,6 +20,8 @@ class Pursuit(EarlyStopping[EarlyState]):
 
     The plain form fits the new atom's coefficient, and the orthogonal form refits all k. Once the
     atoms outnumber the rank, X is cut back to its best approximation of that rank, and goes on.
+    An exact fit with no rank starts at 1, and takes the next rank whenever it stalls: left to
+    grow, the atoms would match the values long before they found the matrix.
     A step costs O(p k) in seven passes, or O(p k^2) in six if orthogonal.
     """
 
@@ -26,7 +30,7 @@ class Pursuit(EarlyStopping[EarlyState]):
     copies = 6
 
     def start(self) -> EarlyState:
-        most = self.widest()
+        most = 1 if self._searching else self.widest()
         return EarlyState(X=self.zero(), error=self.data.squared_norm, most=most)
 
     def step(self, state: EarlyState) -> EarlyState:
@@ -40,10 +44,18 @@ class Pursuit(EarlyStopping[EarlyState]):
         new = replace(state, X=X, error=self.data.error(X), steps=state.steps + 1)
         if self.finished(new, 1e-4):
             return replace(new, status=Status.CONVERGED)
-        if new.error < (1 - _STALL) * state.error:
+        better = new if new.error < state.error else replace(state, steps=new.steps)
+        may_grow = self._searching and state.most < self.most(identifiable_rank(self.data))
+        if new.error < (1 - (_SLOW if may_grow else _STALL)) * state.error:
             return new
+        if may_grow:
+            return replace(better, most=state.most + 1)
         status = Status.STALLED if self.settings.exact else Status.CONVERGED
         return replace(new if new.error < state.error else state, status=status)
+
+    @property
+    def _searching(self) -> bool:
+        return self.settings.exact and self.settings.rank is None
 
     def solution(self, state: EarlyState) -> Solution:
         return Solution(state.X.svd())
