@@ -8,9 +8,9 @@ from bigrank.errors import InputError, warn
 from bigrank.fitting.constant import Constant
 from bigrank.fitting.loop import Run, Watcher, iterate
 from bigrank.fitting.methods import solver_class
-from bigrank.fitting.result import asked, make_model, warn_if_not_unique
+from bigrank.fitting.result import asked, make_model, with_warnings
 from bigrank.fitting.settings import check_rank, make_settings
-from bigrank.linalg import Factored
+from bigrank.fitting.uniqueness import why_not_unique
 from bigrank.model import Result
 from bigrank.operators.given import as_operator
 from bigrank.operators.linear import numbers
@@ -64,9 +64,7 @@ def recover(
     data = Measured.of(operator, numbers("b", b, (operator.count,)))
     if not 0 < data.unit < float("inf"):
         raise InputError("A is zero, or its size is beyond double precision")
-    model = _solve(data, settings, _Units(data.unit, progress))
-    _warn_if_ambiguous(model, data)
-    return Model.of(model)
+    return Model.of(_solve(data, settings, _Units(data.unit, progress)))
 
 
 def _solve(data: Measured, settings: Settings, watcher: "_Units") -> Result:
@@ -82,6 +80,9 @@ def _solve(data: Measured, settings: Settings, watcher: "_Units") -> Result:
     row_ids, col_ids = map(Ids.positions, data.shape)
     described = {"measurements": data.count, "operator": type(data.operator).__name__}
     model = make_model(solver, run, 0.0, row_ids=row_ids, col_ids=col_ids, data=described)
+    if why := why_not_unique(model, solver, run):
+        warn(why)
+    model = with_warnings(model, [why] if why else [])
     return replace(
         model,
         s=model.s / data.unit,
@@ -89,18 +90,6 @@ def _solve(data: Measured, settings: Settings, watcher: "_Units") -> Result:
         history=[watcher.restored(entry) for entry in model.history],
         details=watcher.restored(model.details),
     )
-
-
-def _warn_if_ambiguous(model: Result, data: Measured) -> None:
-    """Enough measurements may still repeat one another, or miss a part of the matrix."""
-    rank = model.settings["rank"] or model.rank
-    if data.count < rank * (sum(data.shape) - rank):
-        warn_if_not_unique(model, data.count)
-    elif unseen := data.unseen_directions(Factored(model.U, model.s, model.V)):
-        warn(
-            f"the answer is not unique: at rank {model.rank} it can move in {unseen:,} "
-            "directions that no measurement sees"
-        )
 
 
 @dataclass

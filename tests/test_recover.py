@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from patterns import chain
 from problems import low_rank, relative_error
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
@@ -7,6 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 import bigrank
 from bigrank import BigrankWarning, InputError, operators
 from bigrank.fitting.methods import METHODS
+from bigrank.sampling import general
 
 pytestmark = pytest.mark.filterwarnings("error::bigrank.BigrankWarning")
 SHAPE = (8, 10)
@@ -110,6 +112,20 @@ def test_a_row_that_nothing_measures_warns(form):
 def test_repeated_measurements_warn():
     with pytest.warns(BigrankWarning, match="not unique"):
         bigrank.recover(np.tile(M[:20], (3, 1)), np.tile(B[:20], 3), SHAPE, 2)
+
+
+@pytest.mark.parametrize("shared", [1, 8])
+def test_a_large_problem_is_probed(monkeypatch, shared):
+    """Two blocks of entries, as a sparse operator."""
+    monkeypatch.setattr(general, "_DIRECT_UNKNOWNS", 100)
+    truth, observed = chain(2, 15, shared, 2)
+    A = sparse.eye_array(truth.size, format="csr")[np.flatnonzero(~np.isnan(observed))]
+    given = A, A @ truth.ravel(), truth.shape, 2
+    if shared > 1:
+        assert relative_error(bigrank.recover(*given), truth) < 1e-8
+        return
+    with pytest.warns(BigrankWarning, match="not unique.*a direction that no value shows") as seen:
+        assert bigrank.recover(*given).details["warnings"] == [str(seen[0].message)]
 
 
 def test_zero_values_give_zero():

@@ -1,6 +1,6 @@
 """From a finished run to a model, in the user's units and the user's way round."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -130,21 +130,6 @@ def _finite(part: np.ndarray, name: str) -> np.ndarray:
     return part
 
 
-def warn_if_not_unique(model: Result, count: int) -> None:
-    """An exact fit with too few measurements for its rank is one of many."""
-    rank, (m, n) = model.settings["rank"] or model.rank, model.shape
-    if count < rank * (m + n - rank):
-        warn(
-            f"the answer is not unique: a {m:,} x {n:,} matrix of rank {rank} has "
-            f"{rank * (m + n - rank):,} degrees of freedom, and there are {count:,} values"
-        )
-    elif model.rows.counts is not None and model.cols.counts is not None:
-        rows, cols = (
-            sum(np.count_nonzero(span < model.rank) for span in counts.spans())
-            for counts in (model.rows.counts, model.cols.counts)
-        )
-        if rows or cols:
-            warn(
-                f"the answer is not unique: {rows:,} rows and {cols:,} columns have fewer "
-                f"entries than the rank, {model.rank}"
-            )
+def with_warnings(model: Result, warnings: list[str]) -> Result:
+    """The model, with a record of what its fit has warned of beyond its status."""
+    return replace(model, details={**model.details, "warnings": warnings})

@@ -7,13 +7,16 @@ from functools import partial
 import numpy as np
 
 from bigrank.engine import Engine
+from bigrank.errors import warn
 from bigrank.fitting.constant import Constant
+from bigrank.fitting.inspection import Findings, inspect_entries
 from bigrank.fitting.loop import Run, Watcher, iterate
 from bigrank.fitting.memory import plan_memory
 from bigrank.fitting.methods import solver_class
 from bigrank.fitting.noisy import Noisy
-from bigrank.fitting.result import make_model, warn_if_not_unique
+from bigrank.fitting.result import make_model, with_warnings
 from bigrank.fitting.settings import check_rank
+from bigrank.fitting.uniqueness import why_not_unique
 from bigrank.fitting.warm import carry_over
 from bigrank.model import Result
 from bigrank.sampling.operator import Sampling
@@ -29,10 +32,13 @@ def fit_store(
     watcher: Watcher,
     start: Result | None = None,
     folder: str | None = None,
+    *,
+    inspect: bool = True,
 ) -> Result:
     """Fit `store`, from the watcher's saved run if it has one, or else from `start` if given.
 
-    `folder` is where the model will be written, if anywhere.
+    `folder` is where the model will be written, if anywhere. `inspect` is false for a store that
+    was derived from the user's, whose values and ids a warning should not name.
     """
     check_rank(settings.rank, store.shape)
     method = solver_class(settings.method)
@@ -42,6 +48,9 @@ def fit_store(
     method.check(data, settings)
     settings = plan_memory(engine, method, settings, view)
     engine.check(store.path, partial(store.offsets, int(transposed), 0))
+    found = inspect_entries(data, exact=settings.exact) if inspect else Findings([], False)
+    for message in found.warnings:
+        warn(message)
     if not store.std and (not settings.exact or not store.mean):
         solver: Solver = Constant(data, settings)
     else:
@@ -52,9 +61,10 @@ def fit_store(
             solver.start() if start is None else solver.warm(carry_over(start, data))
         )
 
+    run = iterate(solver, begin, watcher)
     model = make_model(
         solver,
-        iterate(solver, begin, watcher),
+        run,
         view.offset,
         folder,
         row_ids=store.row_ids,
@@ -63,9 +73,10 @@ def fit_store(
         data={**store.info(), "path": store.path, "fingerprint": store.fingerprint},
         store=store,
     )
-    if settings.exact:
-        warn_if_not_unique(model, store.entries)
-    return model
+    if settings.exact and not found.disconnected and (why := why_not_unique(model, solver, run)):
+        warn(why)
+        found.warnings.append(why)
+    return with_warnings(model, found.warnings)
 
 
 def _standardised(store: Store, settings: Settings, start: Result | None) -> View:

@@ -65,6 +65,10 @@ class Measured:
     def mixed(self, weight: float, vector: np.ndarray, share: float) -> "Measured":
         return replace(self, b=weight * self.b + share * vector)
 
+    def measuring(self, X: Factored) -> "Measured":
+        """The same operator, with A(X) in place of b."""
+        return replace(self, b=-self.misfit(X, 0.0))
+
     def error(self, X: Factored, weight: float = 1.0) -> float:
         return float(np.linalg.norm(self.misfit(X, weight))) ** 2
 
@@ -96,14 +100,14 @@ class Measured:
         product = self.operator._spread(misfit / self.unit).dot(W)
         return float(np.linalg.norm(misfit)) ** 2, self.error(X - before, 0.0), product
 
-    def unseen_directions(self, X: Factored) -> int:
+    def unseen_directions(self, X: Factored) -> int | None:
         """How many directions along the matrices of the SVD X's rank leave A(X) as it is.
 
-        It is 0 for a problem too large to tell.
+        It is None for a problem too large to count them.
         """
         unknowns = sum(self.shape) * X.rank
         if not self._is_small(unknowns):
-            return 0
+            return None
         J = np.hstack([self._tangents(0, X.V.conj()), self._tangents(1, X.U)]) / self.unit
         gram = J.conj().T @ J
         pivoted_cholesky = get_lapack_funcs("pstrf", [gram])

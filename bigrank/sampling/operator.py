@@ -36,6 +36,8 @@ class Sampling:
         self._biases: tuple[Any, ...] = ()
         # The weight of b, a vector and its share.
         self._mixture: tuple[float, Any, float] | None = None
+        # The matrix whose entries stand in for b.
+        self._measured: Factored | None = None
         engine.new_phase()
 
     def _partition(self, axis: int) -> Partition:
@@ -76,6 +78,10 @@ class Sampling:
         vector = sharded(self.rows, vector, self.entry_edges)
         return self._derived(_mixture=(float(weight), vector, float(share)))
 
+    def measuring(self, X: Factored) -> "Sampling":
+        """The same operator, with A(X) in place of b. Each pass computes that on its way."""
+        return self._derived(_measured=replace(X, s=-X.s))
+
     @property
     def entries(self) -> Any:
         """The `Entries` of each shard of rows. Recipes in one pass share a single reading."""
@@ -87,12 +93,15 @@ class Sampling:
 
     def _entries(self) -> Any:
         entries = self.rows.map(self.view.entries, ROWS, self.rows.number, *self._biases)
+        if self._measured is not None:
+            return self._less(entries, self._measured, 0.0)
         return entries if self._mixture is None else self.rows.map(_mix, entries, *self._mixture)
 
     @property
     def cols(self) -> Partition | None:
         """The shards of columns, if the store has them and these values are in it."""
-        return self._cols if self._mixture is None and not self.rows.is_single else None
+        stored = self._mixture is None and self._measured is None
+        return self._cols if stored and not self.rows.is_single else None
 
     def column_entries(self) -> Any:
         """The `Entries` of each shard of `cols`."""
@@ -105,10 +114,10 @@ class Sampling:
 
     def less(self, X: Factored) -> Any:
         """`entries`, with b - A(X) as their values."""
-        if not X.rank:
-            return self.entries
-        entries = self.entries
-        left = self.rows.map(products.misfit, self.residuals(entries, X, 1.0))
+        return self._less(self.entries, X, 1.0) if X.rank else self.entries
+
+    def _less(self, entries: Any, X: Factored, weight: float) -> Any:
+        left = self.rows.map(products.misfit, self.residuals(entries, X, weight))
         return self.rows.map(Entries.with_values, entries, left)
 
     def counts(self, axis: int) -> Any:

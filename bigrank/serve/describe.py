@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bigrank.model import Result
+from bigrank.model import Result, Status
 
 
 def model_info(model: Result) -> dict[str, Any]:
@@ -32,7 +32,7 @@ def describe_model(model: Result) -> list[str]:
     seconds = model.details.get("seconds")
     lines = [
         f"Model of {m:,} rows x {n:,} columns, rank {model.rank} ({model.method}{exact}).",
-        f"{model.status.sentence} It took {steps:,} step{'' if steps == 1 else 's'}"
+        f"{_outcome(model)} It took {steps:,} step{'' if steps == 1 else 's'}"
         + ("." if seconds is None else f" and {seconds:,.1f} s."),
     ]
     errors = [
@@ -47,12 +47,24 @@ def describe_model(model: Result) -> list[str]:
     return lines
 
 
+def _outcome(model: Result) -> str:
+    """The status, with the opening words of each of the fit's warnings."""
+    doubts = ", and ".join(text.partition(":")[0] for text in model.details.get("warnings", ()))
+    if not doubts:
+        return model.status.sentence
+    if model.status == Status.CONVERGED:
+        return f"The fit converged, but {doubts}."
+    return f"{model.status.sentence} Also, {doubts}."
+
+
 def describe_entries(model: Result) -> list[str]:
-    """What the model was fitted on; nothing for a model recovered from measurements."""
+    """What the model was fitted on, unless that was measurements, and the fit's warnings."""
     from bigrank.serve.training import fitted_on
 
     data, place = model.data, fitted_on(model)
+    warnings = [f"The fit warned that {text}." for text in model.details.get("warnings", ())]
     if "entries" not in data:
-        return []
+        return warnings
     values = "" if model.is_complex else f" with values from {data['min']:g} to {data['max']:g}"
-    return [f"Fitted on {data['entries']:,} entries{values}" + (f", in {place}." if place else ".")]
+    where = f", in {place}." if place else "."
+    return [f"Fitted on {data['entries']:,} entries{values}{where}", *warnings]
