@@ -67,7 +67,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if self.rank is not None:
             # A fold of a cross-validation may have fewer rows than the rank.
             request = replace(request, rank=min(self.rank, *X.shape))
-        self._filler = fit_rows((X[piece] for piece in pieces(*X.shape)), "X", request)
+        runs = (X[piece] for piece in pieces(*X.shape))
+        self._filler = fit_rows(runs, "X", request, lambda _, position: position)
         if empty := np.flatnonzero(np.isnan(self._filler.bounds[0])).tolist():
             warn(f"the columns {empty} have no values, so their gaps are filled with 0")
         summary = self._filler.summary

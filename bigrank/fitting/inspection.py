@@ -3,7 +3,7 @@
 Each finding is a warning whose words up to the first colon can stand alone in a summary.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,8 @@ _SPARSE = 0.1
 # A warning names this many different outliers.
 _NAMED = 5
 
-Names = tuple[Sequence[Any] | None, Sequence[Any] | None]
+# Gives the id of a row or a column, from its axis and its position.
+Names = Callable[[int, int], Any]
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Findings:
 
 
 def inspect_entries(
-    data: Sampling, *, exact: bool = False, table: bool = False, names: Names = (None, None)
+    data: Sampling, *, exact: bool = False, table: bool = False, names: Names | None = None
 ) -> Findings:
     """One pass over the store's own values, and another if it has outliers.
 
@@ -66,14 +67,12 @@ class _Places:
     """Names the fit's rows and columns as the user knows them."""
 
     data: Sampling
-    names: Names
+    names: Names | None
 
     def line(self, axis: int, position: int) -> str:
         axis, store = axis ^ self.data.view.transposed, self.data.view.store
-        names: Any = self.names[axis]
-        if names is None:
-            names = store.col_ids if axis else store.row_ids
-        name = names[int(position)]
+        ids = store.col_ids if axis else store.row_ids
+        name = self.names(axis, int(position)) if self.names else ids[int(position)]
         shown = name if isinstance(name, int | np.integer) else quoted(name)
         return f"{'column' if axis else 'row'} {shown}"
 

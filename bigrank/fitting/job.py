@@ -126,6 +126,8 @@ class FitJob:
         log.info("This fit has already finished.")
         if model.status != Status.CONVERGED:
             warn(model.status.sentence)
+        for message in model.details.get("warnings", ()):
+            warn(message)
         return model
 
 

@@ -179,12 +179,14 @@ class Columned(Table):
         return blank & ~within & are_spacing(self.store.shape[0] - self._end, *table)
 
     def runs(self) -> Iterator[Part]:
-        self.records = 0
+        records = 0
         for chunk, parsed, values, aside in self._parsed():
             gaps = parsed.empty & ~aside[:, None]
-            self.records += int(np.count_nonzero(~aside))
+            records += int(np.count_nonzero(~aside))
             for at in pieces(len(values), len(chunk.columns), _RUN):
                 yield Part([cells[at] for cells in chunk.columns], values[at], gaps[at])
+        # Only this second reading knows which blank lines are below the table.
+        self.records = records
 
     def label(self, column: int) -> str:
         return self.head.header[column] if self.head.header else str(column)

@@ -9,6 +9,7 @@ import numpy as np
 from bigrank.engine import Engine, Needs
 from bigrank.errors import InputError, warn
 from bigrank.factorize.ppca import Ppca, PpcaState, Units
+from bigrank.fitting.inspection import Names, inspect_entries
 from bigrank.fitting.loop import Run, Watcher, iterate
 from bigrank.fitting.settings import check_rank, make_settings
 from bigrank.fitting.stores import fit_store
@@ -100,7 +101,8 @@ def is_narrow(store: Store) -> bool:
     return n <= 10 or (n <= min(_NARROW, m) and 4 * store.entries >= m * n)
 
 
-def fit_filler(store: Store, request: Request) -> Filler:
+def fit_filler(store: Store, request: Request, names: Names | None = None) -> Filler:
+    """With `names` for its rows and columns, the table's outliers and blocks are pointed out."""
     if store.is_complex:
         raise InputError("a table of complex numbers cannot be filled; use `fit`, then `predict`")
     check_rank(request.rank, store.shape)
@@ -110,6 +112,8 @@ def fit_filler(store: Store, request: Request) -> Filler:
     with Engine(memory=request.memory) as engine:
         engine.reserve(Needs(_WORKING_BYTES))
         data = Sampling(engine, View(store, np.dtype(np.float64), 0.0, scale))
+        for message in inspect_entries(data, table=True, names=names).warnings if names else ():
+            warn(message)
         fit = _FILLERS[settings.method]
         fitted, columns, units, summary = fit(data, settings, _Reporter(request.progress))
     units = replace(units, centre=units.centre * scale, spread=units.spread * scale)
@@ -120,10 +124,12 @@ def fit_filler(store: Store, request: Request) -> Filler:
     )
 
 
-def fit_rows(runs: Iterable[np.ndarray], name: str, request: Request) -> Filler:
+def fit_rows(
+    runs: Iterable[np.ndarray], name: str, request: Request, names: Names | None = None
+) -> Filler:
     """Fit rows that are in memory, with NaN in their gaps."""
     with scratch_path(True) as path:
-        return fit_filler(store_rows(runs, path, name, request.memory), request)
+        return fit_filler(store_rows(runs, path, name, request.memory), request, names)
 
 
 def _by_ppca(data: Sampling, settings: Settings, watcher: Watcher) -> Any:
@@ -148,7 +154,8 @@ def _by_bayes(data: Sampling, settings: Settings, watcher: Watcher) -> Any:
                 standard = (values / np.float64(data.scale) - centre[cols]) / spread[cols]
                 writer.append(rows, cols, standard)
             alike = writer.finish(Ids.positions(store.shape[0]), Ids.positions(store.shape[1]))
-        model = Model.of(replace(fit_store(alike, settings, data.engine, watcher), store=None))
+        result = fit_store(alike, settings, data.engine, watcher, inspect=False)
+        model = Model.of(replace(result, store=None))
     units = Units(centre, spread, np.ones(len(centre), bool))
     return model, columns, units, _summary(model.rank, model.status, model.iterations)
 

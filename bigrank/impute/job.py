@@ -61,7 +61,7 @@ def complete(
         source = open_table(table, keep, reading, memory, stack)
         require_room(path, source)
         unfilled = _check_gaps(source)
-        filler = fit_filler(source.store, request)
+        filler = fit_filler(source.store, request, source.name_of)
         if write is None:
             return source.result(filler)
         write(source, filler)

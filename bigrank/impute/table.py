@@ -11,7 +11,7 @@ from bigrank.budget import memory_budget
 from bigrank.impute.entries import Memory, dense_rows
 from bigrank.impute.filler import Filler
 from bigrank.ingest.arrow import from_numpy, plain
-from bigrank.store import Store
+from bigrank.store import COLS, Store
 
 # A run of rows has at most this many cells, and each costs about this many bytes on its way out.
 _RUN, _CELL_BYTES = 2**20, 256
@@ -57,6 +57,20 @@ class Table(ABC):
     @abstractmethod
     def row_ids(self, part: Part) -> pa.Array | None:
         """The names of a part's rows, if they have any."""
+
+    def name_of(self, axis: int, position: int) -> Any:
+        """The name of a row or a column for a message, or else its position."""
+        if axis == COLS:
+            names = self.col_ids()
+            return position if names is None else names[position].as_py()
+        top = 0
+        for part in self.runs():
+            if (names := self.row_ids(part)) is None:
+                break
+            if position < top + len(names):
+                return names[position - top].as_py()
+            top += len(names)
+        return position
 
     def result(self, filler: Filler) -> Any:
         """The filled table as a Python object."""

@@ -317,3 +317,9 @@ bigrank.fit("r.zarr", rank=4, output="m", checkpoint_every=0)
     assert steps[0]["iteration"] == 3
     assert_same(model, bigrank.fit(store, rank=4))
     assert sorted(os.listdir(tmp_path)) == ["m", "r.zarr"]
+
+
+def test_a_finished_fit_repeats_its_warnings(tmp_path):
+    for _ in range(2):
+        with pytest.warns(bigrank.BigrankWarning, match="all the values are equal"):
+            bigrank.fit(np.ones((3, 3)), rank=1, output=tmp_path / "m.zarr", resume=True)

@@ -1,4 +1,5 @@
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -138,3 +139,23 @@ def test_transparent_pixels_are_gaps(tmp_path):
     ]:
         with pytest.raises(InputError, match=problem):
             bigrank.complete(image, **options)
+
+
+@pytest.mark.parametrize("method", ["ppca", "bayes"])
+def test_a_marker_among_the_values_is_named(people, method):
+    frame = people.frame.copy()
+    frame.loc[170, "height"] = -999.0
+    with pytest.warns(bigrank.BigrankWarning) as told:
+        bigrank.complete(frame, method=method)
+    (message,) = [str(each.message) for each in told if "outliers" in str(each.message)]
+    assert "-999 at row 'p170', column 'height'" in message and "missing=[-999]" in message
+    if method == "ppca":
+        with warnings.catch_warnings(action="error", category=bigrank.BigrankWarning):
+            assert 1.4 < bigrank.complete(frame, missing=-999).loc[170, "height"] < 2
+
+
+def test_blocks_that_share_no_column(low_rank):
+    table = low_rank(60, 8, hidden=0)[0]
+    table[:30, 4:] = table[30:, :4] = np.nan
+    with pytest.warns(bigrank.BigrankWarning, match="2 disconnected blocks"):
+        bigrank.complete(table)
