@@ -16,7 +16,7 @@ from bigrank.engine.memory import Needs
 
 # Freed buffers pile up between the cached blocks in a long fit. A process that is short of room
 # gives them back, at most once in so many seconds, since it must then fault them in again.
-_TRIM_INTERVAL = 2.0
+_TRIM_INTERVAL, _URGENT_INTERVAL = 2.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class _Process:
         # Held by a worker's running tasks, of which there may be room for fewer than its threads.
         self.turn = threading.Semaphore()
         self._modules = 0
-        self._next_trim = 0.0
+        self._trimmed = 0.0
         self._lock = threading.Lock()
 
     def serve(self, lease: Lease, budget: int, threads: int) -> None:
@@ -61,10 +61,12 @@ class _Process:
                 if known is None or known.needs != lease.needs:
                     CACHE.resize(budget, reserved)
                     self.turn = threading.Semaphore(lease.needs.threads(budget, max(threads, 1)))
-            if (now := time.monotonic()) >= self._next_trim:
-                self._next_trim = now + _TRIM_INTERVAL
-                if spare(budget) < max(reserved, budget // 4):
+            if (waited := time.monotonic() - self._trimmed) >= _URGENT_INTERVAL:
+                # Within a task's needs of the budget, the next task may cross it.
+                least = max(reserved, budget // 4) if waited >= _TRIM_INTERVAL else reserved
+                if spare(budget) < least:
                     return_freed_memory()
+                    self._trimmed = time.monotonic()
             # Any import may have loaded another BLAS: SciPy brings its own.
             if self._modules != len(sys.modules):
                 self._blas.append(threadpool_limits(1, user_api="blas"))

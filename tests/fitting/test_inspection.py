@@ -129,7 +129,8 @@ def test_a_table_is_judged_by_column():
     )
     assert warnings_of(table, table=True) == [] == warnings_of(table)
     table[8, 0], table[9, 2] = 999, 30_000
-    (found,) = warnings_of(table, table=True, names=(None, ["age", "income", "share", "flag"]))
+    names = range(60), ["age", "income", "share", "flag"]
+    (found,) = warnings_of(table, table=True, names=lambda axis, at: names[axis][at])
     assert "(30000 at row 9, column 'share'; 999 at row 8, column 'age')" in found
 
 
