@@ -15,7 +15,7 @@ from bigrank.model.result import SIDES, Result
 from bigrank.store import Ids
 from bigrank.store.fingerprint import is_of_version_1
 
-VERSION = 1
+VERSION = 2
 
 _ARRAYS = ("U", "s", "V", "row_bias", "col_bias")
 _COUNTS = ("row_counts", "col_counts")

@@ -67,8 +67,13 @@ def test_a_model_spoiled_after_its_making_is_not_saved(tmp_path):
     assert kind_of(tmp_path / "m") is None
 
 
-def test_version_1_still_loads():
-    model = load(VERSION_1)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_loads(version):
+    path = VERSION_1.with_name(f"model-v{version}.zarr")
+    assert (
+        json.loads((path / "zarr.json").read_text())["attributes"]["bigrank"]["version"] == version
+    )
+    model = load(path)
     prediction, std = model.predict(["ann", "bob", "new"], [10, 30, 20], return_std=True)
     np.testing.assert_allclose(prediction, [2.5908499, 2.2089767, 3.3344429], rtol=1e-6)
     np.testing.assert_allclose(std, [2.0912762, 2.1479789, 2.6193104], rtol=1e-6)
@@ -76,8 +81,8 @@ def test_version_1_still_loads():
 
 
 def test_a_newer_version_is_refused(tmp_path):
-    write_group(tmp_path / "m", "model", 2, *read_group(VERSION_1, "model", 1))
-    with pytest.raises(InputError, match="version 2"):
+    write_group(tmp_path / "m", "model", 3, *read_group(VERSION_1, "model", 1))
+    with pytest.raises(InputError, match="version 3"):
         load(tmp_path / "m")
 
 
