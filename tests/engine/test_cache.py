@@ -96,7 +96,7 @@ def test_leaving_frees_the_cache_and_an_engine_can_be_entered_again():
 def test_only_a_process_short_of_room_returns_freed_memory(monkeypatch, memory, trimmed):
     trims = []
     monkeypatch.setattr(process, "return_freed_memory", lambda: trims.append(1))
-    monkeypatch.setattr(process.PROCESS, "_next_trim", 0.0)
+    monkeypatch.setattr(process.PROCESS, "_trimmed", 0.0)
     with Engine(threads=1, memory=memory) as engine:
         list(rig.each(engine, rig.misses, 2))
         assert bool(trims) == trimmed
