@@ -15,6 +15,7 @@ _NUMBER = re.compile(
     re.IGNORECASE,
 )
 _INTEGER = re.compile(r"-?[0-9]{1,30}")
+_CODE = re.compile(r"[0-9]{8,}(?:\.0)?")
 _WHOLE = re.compile(r"-?[0-9]+(?:[.,]0*)?")
 # Such as 2020-01-31 and 31.1.20, or a month such as 2020-01 and 2020Q1, with any time after it.
 _DATE = (
@@ -46,7 +47,7 @@ def is_word(cell: str, markers: Collection[str] = ()) -> bool:
 
 def unflagged(cell: str) -> str:
     """A cell without the flag after its value."""
-    plain = cell[-1:].isdecimal() or re.fullmatch(SCALED, cell)
+    plain = cell[-1:] in "0123456789" or re.fullmatch(SCALED, cell)
     return cell if plain else re.sub(FLAGGED, r"\1", cell)
 
 
@@ -94,18 +95,19 @@ def ascend(cells: Sequence[str]) -> bool:
 
 def are_times(cells: Sequence[str]) -> bool:
     """Whether the cells, gaps aside, are dates or Unix times."""
-    present = [cell for cell in cells if not is_missing(cell)]
-    return len(present) > 2 and all(map(_TIME.fullmatch, present))
+    if not all(_TIME.fullmatch(cell) or is_missing(cell) for cell in cells):
+        return False
+    return sum(not is_missing(cell) for cell in cells) > 2
 
 
 def are_codes(cells: Sequence[str]) -> bool:
     """Whether the cells, gaps aside, are long integers of one length, as ISBNs are."""
-    present = [cell.removesuffix(".0") for cell in cells if not is_missing(cell)]
-    if len(present) < 5 or not all(map(str.isdecimal, present)):
+    if not all(_CODE.fullmatch(cell) or is_missing(cell) for cell in cells):
         return False
+    present = [cell.removesuffix(".0") for cell in cells if not is_missing(cell)]
     # Amounts of that size are mostly round, and codes are not.
     rounded = sum(cell.endswith("00") for cell in present)
-    return min(map(len, present)) == max(map(len, present)) >= 8 and 2 * rounded < len(present)
+    return len(set(map(len, present))) == 1 and len(present) > max(4, 2 * rounded)
 
 
 def are_values(cells: list[str], least_gaps: int, marked: bool = False) -> bool:

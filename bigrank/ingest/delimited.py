@@ -78,19 +78,18 @@ def _refuse_later_header(body: list[Record], name: str, job: Job) -> None:
     """Skipping a header as a bad line would leave the metadata above it to be read as data."""
     cells = [record.cells for record in body]
     for n, record in enumerate(body[: min(_METADATA_LINES, len(body) - 2)]):
-        numbers = [cell for cell in record.cells[:COMPARED] if is_number(cell)]
-        # Most lines are ruled out at a glance, and so is one that repeats a marker for gaps.
-        if len(set(record.cells[1:])) < 2 or not n:
-            continue
-        if numbers and not all(len(cell) == 4 for cell in numbers):
-            continue
-        if is_header_line(record.cells, cells[n + 1 :], job):
+        # A line that repeats one marker for gaps is no header.
+        if (
+            n
+            and len(set(record.cells[1:COMPARED])) > 1
+            and is_header_line(cells[n], cells[n + 1 :], job)
+        ):
             doubt = (
                 f"{name}, line {record.line}: {quoted(record.text)} looks like a header. If the "
                 f"lines above it are not data, give --skip-lines {record.line - 1}; if it starts "
                 "another table, put each in a file of its own"
             )
-            if not job.options.skip_bad_lines and not numbers:
+            if not job.options.skip_bad_lines and not any(map(is_number, cells[n])):
                 raise InputError(doubt)
             job.warn(doubt, "later header")
 

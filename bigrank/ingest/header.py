@@ -21,6 +21,7 @@ from bigrank.ingest.dialect import Record, split_records
 from bigrank.ingest.numbered import COMPARED, is_counter, is_numbered_header, names_years
 
 _LONGEST_PREAMBLE = 40
+_NO_YEAR = re.compile(r"(?!(?:18|19|20|21)\d\d(?:\d{4,10})?$)-?\d[\d.,]*")
 _GARBLED = r"#.*[!?]|.*\d[.,]\d.*|\W*\d.*"
 
 
@@ -107,6 +108,9 @@ def _below_metadata(lines: list[Record], name: str, job: Job) -> tuple[str | Non
 
 def is_header_line(cells: list[str], body: list[list[str]], job: Job, least: int = 2) -> bool:
     """Whether a line has at least so many words, or else years, where those below have numbers."""
+    # Most lines are ruled out at a glance.
+    if 4 * sum(map(bool, map(_NO_YEAR.fullmatch, cells[:COMPARED]))) >= len(cells[:COMPARED]):
+        return False
     markers, body = job.options.markers, [line for line in body if len(line) >= len(cells)]
     words = numbers = 0
     for j, cell in enumerate(map(unflagged, cells[:COMPARED])):

@@ -109,9 +109,8 @@ class Margins:
         found, top = np.zeros(len(values), bool), 0
 
         def sums(rows: slice | np.ndarray) -> np.ndarray:
-            return np.stack(
-                [part.sum(axis=0) for part in (seen[rows], numbers[rows], numbers[rows] ** 2)]
-            )
+            part = numbers[rows]
+            return np.stack([seen[rows].sum(0), part.sum(0), np.einsum("ij,ij->j", part, part)])
 
         def summarises(i: int, others: np.ndarray) -> bool:
             count, total, squares = others

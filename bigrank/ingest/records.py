@@ -20,6 +20,9 @@ from bigrank.ingest.sheets import Chunk, Sheet, reject
 from bigrank.ingest.triples import triple_columns
 from bigrank.ingest.values import Parsed, ValueParser
 
+_PLAIN_ID = re.compile("0|-?[1-9][0-9]*")
+_PLAIN_VALUE = re.compile(r"-?[0-9]+(\.[0-9]+)?(e-[0-9]+)?")
+
 
 def read_sheet(sheet: Sheet, job: Job) -> Iterator[Batch | Grid]:
     """The entries of a sheet in whichever layout it has."""
@@ -65,14 +68,14 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
 def _plain_types(sheet: Sheet, job: Job, columns: list[int]) -> list[pa.DataType]:
     """The columns' types, if a text starts with integer ids and plain values; or else none."""
     ids = [cell for column in columns[:2] for cell in sheet.cells(column)]
-    if not sheet.numbers or not all(re.fullmatch("0|-?[1-9][0-9]*", cell) for cell in ids):
+    if not sheet.numbers or not all(map(_PLAIN_ID.fullmatch, ids)):
         return []
     values = sheet.cells(columns[2]) if job.values else []
     if all(map(is_integer, values)):
         return [pa.int64()] * len(columns)
     # Beside semicolons, a point may separate thousands.
     decimal = job.options.decimal or ("," if sheet.delimiter == ";" else ".")
-    plain = all(re.fullmatch(r"-?[0-9]+(\.[0-9]+)?(e-[0-9]+)?", cell) for cell in values)
+    plain = all(map(_PLAIN_VALUE.fullmatch, values))
     return [pa.int64(), pa.int64(), pa.float64()] if plain and decimal == "." else []
 
 

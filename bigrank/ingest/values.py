@@ -137,10 +137,16 @@ class ValueParser:
         return self._classified(values, bad)
 
     def _cast(self, cells: pa.Array) -> np.ndarray | None:
-        """The fast route: every cell is a plain number."""
-        bounds, _ = text_buffers(cells)
-        if self._decimal == "," or (bounds[1:] == bounds[:-1]).any():
+        """The fast route: every cell is a plain number, or empty."""
+        if self._decimal == ",":
             return None
+        bounds, _ = text_buffers(cells)
+        if not (filled := bounds[1:] != bounds[:-1]).all():
+            if (present := self._cast(cells.filter(from_numpy(filled)))) is None:
+                return None
+            values = np.full(len(cells), np.nan)
+            values[filled] = present
+            return values
         try:
             # A failing cast is slow, so a few cells go first.
             cells[:100].cast(pa.float64())
