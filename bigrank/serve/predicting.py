@@ -26,6 +26,8 @@ _PIECE = 2**16
 _SCATTERED_PIECE = 2**20
 # Pairs that are tried the other way round, to recognise swapped fields.
 _SAMPLE = 20_000
+# So many pairs with known ids show that the others are new, and not of another kind.
+_VOUCHING = 100
 SWAPPED = "are rows and columns swapped?"
 
 
@@ -152,14 +154,18 @@ class Matcher:
         self._col_example = self._col_example or such_as(cols, j < 0)
         return i, j
 
-    def tell(self) -> None:
-        """Warn if most ids were unknown, and leave a note if any were."""
+    def tell(self, counted: bool = False) -> None:
+        """Warn if most ids were unknown, and leave a note if any were.
+
+        If the result has them `counted`, most is usual: a split by time tests mainly new rows.
+        """
         text = (
             f"of {self.count:,} pairs, {self.unknown_rows:,} have an unknown row{self._row_example}"
             f" and {self.unknown_cols:,} an unknown column{self._col_example}"
         )
         most = max(self.unknown_rows, self.unknown_cols)
-        if self._looks_swapped or 2 * most > self.count:
+        usual = counted and self.count - most >= max(_VOUCHING, self.count / 100)
+        if self._looks_swapped or (2 * most > self.count and not usual):
             if self._looks_swapped:
                 hint = f"They match the other way round: {SWAPPED}"
             elif most == self.count:
@@ -220,7 +226,7 @@ def matched_entries(
         yield *match(batch.rows, batch.cols), batch.values
     if not is_store(source):
         tell_read(entries.summary)
-    match.tell()
+    match.tell(counted=True)
 
 
 def tell_read(summary: Summary) -> None:

@@ -178,6 +178,7 @@ def test_a_split_by_time_is_no_swap(name, real_data):
                 said = " ".join(str(warning.message) for warning in caught)
                 assert ("swapped" in said) == swap
                 assert "fitted on?" not in said
+                assert swap or call != model.evaluate or not said
 
 
 def test_a_new_row_with_old_columns_is_no_swap():
