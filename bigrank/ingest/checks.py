@@ -43,11 +43,10 @@ def check_repeats(job: Job, store: Store, expected: bool) -> None:
     """Repeats are `expected` if the user or the format has said what becomes of them."""
     doubtful = job.guessed or (not expected and (job.guessed_ids or job.spare_columns))
     if job.summary.layout == "triples" and doubtful and store.repeated > max(store.entries, 20):
+        table = ", or for a table --layout table" if job.guessed else ""
         warn(
             f"most lines of {job.summary.files[0]} repeat a pair; --duplicates says how to merge "
-            "them. If the columns are wrong, give --row-column and --col-column"
-            + ", or for a table --layout table"
-            * job.guessed
+            f"them. If the columns are wrong, give --row-column and --col-column{table}"
         )
 
 
@@ -94,11 +93,10 @@ def _check_guesses(job: Job, row_ids: Ids, col_ids: Ids) -> None:
         if axis or distinct < lines or not job.guessed or col_ids.kind != "int":
             job.warn(doubt, "lonely")
     if job.guessed and len(row_ids) == lines and col_ids.kind == "int":
+        index = ", with --skip-columns 1 if that column is an index" if job.spare_columns else ""
         doubt = (
             f"each line of {name} has a row id of its own, so it may be a table rather than "
-            "triples; give --layout table or --layout triples"
-            + ", with --skip-columns 1 if that column is an index"
-            * (job.spare_columns > 0)
+            f"triples; give --layout table or --layout triples{index}"
         )
         if job.header:
             raise InputError(doubt)
