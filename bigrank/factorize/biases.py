@@ -1,5 +1,6 @@
 """Row and column biases, with their regularisation learned."""
 
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ def fit_biases(data: Sampling, X: Factored) -> tuple[Any, np.ndarray]:
     for _ in range(_MOST_SWEEPS):
         before = error
         swept = data.rows.map(_sweep, data.less(X), cols, noise, row_prior)
-        sums, error, square, lines, spread = data.rows.sum(_totals, swept).result()
+        sums, error, square, lines, spread = data.rows.sum(getitem, swept, 1).result()
         precision = counts + noise / col_prior
         change = (sums + counts * cols) / precision - cols
         error += float(np.sum(counts * abs(change) ** 2 - 2 * (change.conj() * sums).real))
@@ -34,7 +35,7 @@ def fit_biases(data: Sampling, X: Factored) -> tuple[Any, np.ndarray]:
         noise = max((error + spread) / data.count, 1e-12)
         if abs(before - error) <= _TOLERANCE * before:
             break
-    rows = by_shard(data.rows, (), data.dtype, _row_biases, swept)
+    rows = by_shard(data.rows, (), data.dtype, getitem, swept, 0)
     if isinstance(rows, Tall):
         data.rows.compute(rows.hold())
     return rows, cols
@@ -50,11 +51,3 @@ def _sweep(entries: Entries, cols: np.ndarray, noise: float, prior: float) -> tu
     variance = noise / (counts + noise / prior)
     square = float((abs(rows) ** 2 + variance)[counts > 0].sum())
     return rows, (sums, error, square, np.count_nonzero(counts), float(counts @ variance))
-
-
-def _row_biases(swept: tuple[Any, ...]) -> np.ndarray:
-    return swept[0]
-
-
-def _totals(swept: tuple[Any, ...]) -> tuple[Any, ...]:
-    return swept[1]

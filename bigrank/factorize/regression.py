@@ -27,6 +27,11 @@ class Factors(NamedTuple):
     variance: Any = None
     biased: bool = False
 
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        """The mean, and the variance if there is one."""
+        return (self.mean,) if self.variance is None else (self.mean, self.variance)
+
 
 @dataclass(frozen=True)
 class Form:
@@ -134,5 +139,5 @@ def _add_sums(sums: np.ndarray, entries: Entries, other: np.ndarray, form: Form)
 def solve_lines(entries: Entries, other: Factors, regression: Regression) -> Factors:
     """A half-sweep over entries that are in memory, in their precision."""
     form = Form.of(other, entries.values.dtype)
-    given = form.table(*(part for part in other[:2] if part is not None))
+    given = form.table(*other.arrays)
     return form.factors(regression.solve(entries, given, form)[0])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -48,9 +49,9 @@ def normal_equations(rank: int) -> int:
 def solve_rows(data: Sampling, cols: Factors, regression: Regression) -> Solved:
     """Each shard's rows follow from the columns, so they need not outlive a task."""
     rows, form = data.rows, Form.of(cols, data.dtype)
-    other = Once(form.table, *(part for part in cols[:2] if part is not None))
+    other = Once(form.table, *cols.arrays)
     solved = rows.map(regression.solve, data.entries, other, form)
-    table = by_shard(rows, (form.width,), form.real, _first, solved)
+    table = by_shard(rows, (form.width,), form.real, getitem, solved, 0)
     if isinstance(table, Tall):
         table.recomputable = True
         if data.engine.has_room(table.nbytes):
@@ -60,7 +61,7 @@ def solve_rows(data: Sampling, cols: Factors, regression: Regression) -> Solved:
     variance = by_shard(rows, line, form.real, form.variance, table) if form.has_variance else None
     # A complex table has two rows a line.
     ready = table if form.dtype.kind != "c" else None
-    return Solved(Factors(mean, variance, form.biased), rows.sum(_second, solved).result, ready)
+    return Solved(Factors(mean, variance, form.biased), rows.sum(getitem, solved, 1).result, ready)
 
 
 def solve_cols(data: Sampling, rows: Solved | Factors, regression: Regression) -> Solved:
@@ -68,10 +69,10 @@ def solve_cols(data: Sampling, rows: Solved | Factors, regression: Regression) -
     factors, table = (rows.factors, rows.table) if isinstance(rows, Solved) else (rows, None)
     form = Form.of(factors, data.dtype)
     if data.rows.is_single:
-        table = form.table(*(p for p in factors[:2] if p is not None)) if table is None else table
+        table = form.table(*factors.arrays) if table is None else table
         solved, totals = regression.solve(data.entries.adjoint(data.shape[1]), table, form)
     else:
-        parts = [sharded(data.rows, part) for part in factors[:2] if part is not None]
+        parts = [sharded(data.rows, part) for part in factors.arrays]
         if table is None:
             edges = data.rows.edges * (1 + (form.dtype.kind == "c"))
             table = Tall(data.rows, (edges, (form.width,), form.real), form.table, *parts)
@@ -139,21 +140,13 @@ def _by_exchange(
     assert cols is not None
     whole = data.rows.whole(table, _aligned)
     solved = cols.map(regression.solve, data.column_entries(), whole, form)
-    totals = cols.sum(_second, solved)
+    totals = cols.sum(getitem, solved, 1)
     used = by_shard(cols, (form.used,), form.real, _used, solved, form.used)
     return cols.gather(used), totals.result()
 
 
 def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     return new_table(*shape, dtype)
-
-
-def _first(solved: tuple[np.ndarray, ...]) -> np.ndarray:
-    return solved[0]
-
-
-def _second(solved: tuple[np.ndarray, ...]) -> np.ndarray:
-    return solved[1]
 
 
 def _used(solved: tuple[np.ndarray, ...], columns: int) -> np.ndarray:

@@ -87,7 +87,7 @@ class FitJob:
             resuming = same_start and checkpoint.leads_to(identity, self._limit(settings.method))
         if earlier and not resuming:
             log.info("The model ran out of steps and has no checkpoint, so the fit starts again.")
-        watcher = _Watcher(checkpoint, identity, resuming, self.progress)
+        watcher = _Watcher(checkpoint, identity, checkpoint if resuming else None, self.progress)
         with Engine(self.client, memory=self.memory, output=self.output) as engine:
             model = fit_store(store, settings, engine, watcher, self.start, folder)
         if not is_store(self.source):
@@ -144,17 +144,16 @@ def _origin(source: Any, reading: dict[str, Any]) -> dict[str, Any] | None:
 class _Watcher(Watcher):
     checkpoint: Checkpoint | None
     identity: Identity
-    resuming: bool
+    # The checkpoint to go on from, if any.
+    earlier: Checkpoint | None
     progress: Callable[[dict[str, Any]], None] | None
 
     def transposed(self, preferred: bool) -> bool:
-        earlier = self.checkpoint if self.resuming else None
-        self.identity.transposed = earlier.transposed() if earlier else preferred
+        self.identity.transposed = self.earlier.transposed() if self.earlier else preferred
         return self.identity.transposed
 
     def saved(self, rows: Partition) -> Run | None:
-        earlier = self.checkpoint if self.resuming else None
-        return earlier.load(self.identity, rows) if earlier else None
+        return self.earlier.load(self.identity, rows) if self.earlier else None
 
     def stepped(self, run: Run) -> None:
         if self.checkpoint and run.state.status is None:

@@ -15,7 +15,7 @@ from bigrank.ingest.cells import (
     is_word,
 )
 from bigrank.ingest.options import ReadOptions
-from bigrank.ingest.sheets import Sheet
+from bigrank.ingest.sheets import Sheet, end_columns
 
 FLAGS = ("--row-column", "--col-column", "--value-column")
 # Without names to go by, more columns than this are no longer triples with a few extras.
@@ -144,7 +144,7 @@ def table_columns(sheet: Sheet, job: Job) -> tuple[int | None, list[int]]:
     options = job.options
     named = name_column(sheet, options)
     columns = [c for c in range(options.skip_columns, sheet.width) if c != named]
-    ends = sorted({*columns[:50], *columns[-50:]}) if sheet.header else []
+    ends = end_columns(columns) if sheet.header else []
     texts = [c for c in ends if _is_prose(sheet.cells(c), options.markers)]
     if len(texts) < len(columns):
         columns = [c for c in columns if c not in texts]

@@ -8,12 +8,12 @@ from bigrank.ingest import names
 from bigrank.ingest.batches import Job
 from bigrank.ingest.cells import are_codes, are_times, is_fraction
 from bigrank.ingest.margins import NAMED, ROUNDING
-from bigrank.ingest.sheets import SAMPLE_ROWS, Sheet
+from bigrank.ingest.sheets import SAMPLE_ROWS, Sheet, end_columns
 
 
 def code_columns(sheet: Sheet, columns: list[int]) -> list[int]:
     """The few columns of a table that seem to hold codes or times rather than amounts."""
-    ends, found = sorted({*columns[:50], *columns[-50:]}), []
+    ends, found = end_columns(columns), []
     for column in ends:
         cells = sheet.cells(column)
         named = sheet.header and names.is_code(sheet.header[column])

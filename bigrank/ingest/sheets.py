@@ -59,6 +59,11 @@ def sample_size(width: int) -> int:
     return max(5, min(SAMPLE_ROWS, SAMPLE_CELLS // max(width, 1)))
 
 
+def end_columns(columns: list[int]) -> list[int]:
+    """The columns to look at in a wide table, whose names and codes stand at either side."""
+    return sorted({*columns[:50], *columns[-50:]})
+
+
 def reject(job: Job, chunk: Chunk, bad: np.ndarray, problem: Callable[[int], str]) -> None:
     """Stop at the first of the `bad` records, or count them all."""
     if bad.any():

@@ -1,6 +1,7 @@
 """QR factorisations of tall matrices."""
 
 from itertools import pairwise
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -67,9 +68,9 @@ def _sharded_qr(matrix: Tall) -> tuple[Tall, np.ndarray]:
     """The shards are factored where they are, and only their triangles travel."""
     shards, width, dtype = matrix.partition, matrix.shape[1], matrix.dtype
     factors = shards.map(_padded_qr, matrix)
-    Q = by_shard(shards, (width,), dtype, _first, factors).hold()
+    Q = by_shard(shards, (width,), dtype, getitem, factors, 0).hold()
     form = np.arange(len(shards.edges)) * width, (width,), np.result_type(dtype, np.float64)
-    triangles = ShardedArray(shards, form, _second, factors)
+    triangles = ShardedArray(shards, form, getitem, factors, 1)
     shards.compute(Q, triangles.hold())
     if shards.engine.is_local and Q.nbytes <= DIRECT:
         stacked: Any = np.linalg.qr(np.asarray(triangles)[_filled(shards.edges, width)])
@@ -98,14 +99,6 @@ def _padded_qr(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if lacking:
         Q, R = np.pad(Q, ((0, 0), (0, lacking))), np.pad(R, ((0, lacking), (0, 0)))
     return Q, _double(R)
-
-
-def _first(factors: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    return factors[0]
-
-
-def _second(factors: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    return factors[1]
 
 
 def _signed(factors: Any, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
