@@ -1,13 +1,14 @@
 """A model on disk: a Zarr group of plain arrays and JSON. See docs/model-format.md."""
 
 import os
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Any
 
 from bigrank.errors import BigrankError, InputError
 from bigrank.io.arrays import write_metadata
 from bigrank.io.group import Group, kind_of, seal
 from bigrank.io.places import place
+from bigrank.model.feedback import Feedback
 from bigrank.model.lines import Lines
 from bigrank.model.lists import ColumnLists
 from bigrank.model.posterior import Posterior, SidePosterior
@@ -65,6 +66,8 @@ def write_model(result: Result, path: str) -> None:
     if (posterior := result.posterior) is not None:
         attrs["posterior"] = {name: float(getattr(posterior, name)) for name in _SCALARS}
         arrays |= _flatten(posterior.rows, "row") | _flatten(posterior.cols, "col")
+    if result.feedback is not None:
+        attrs["feedback"], arrays["basis"] = asdict(result.feedback.weights), result.feedback.basis
     if result.folded is not None:
         arrays |= _flatten(result.folded, "folded")
     folder = place(path)
@@ -133,6 +136,7 @@ def _decode(attrs: dict[str, Any], arrays: dict[str, Any], path: str) -> Result:
         mean=complex(*mean) if isinstance(mean, list) else mean,
         clip=attrs["clip"],
         posterior=posterior,
+        feedback=Feedback.of(attrs["feedback"], arrays["basis"]) if "feedback" in attrs else None,
         folded=_assemble(ColumnLists, "folded", arrays) if attrs["folded"] else None,
         path=path,
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from bigrank.errors import BigrankError
 from bigrank.model.checks import as_json, check_array
+from bigrank.model.feedback import Feedback
 from bigrank.model.lines import Lines, Source
 from bigrank.model.lists import ColumnLists
 from bigrank.model.posterior import Posterior
@@ -59,6 +60,8 @@ class _Fields:
     settings: dict[str, Any] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     posterior: Posterior | None = None
+    # Only a model of implicit feedback has this.
+    feedback: Feedback | None = None
     # The entries of rows that were folded in, which no store holds.
     folded: ColumnLists | None = None
     # Neither is saved: the store of the fit, and where the model was loaded from.
@@ -104,6 +107,8 @@ class Result(_Fields):
         for part in (self.posterior, self.folded):
             if part is not None:
                 part.check((m, n))
+        if self.feedback is not None:
+            self.feedback.check(rank)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -112,6 +117,11 @@ class Result(_Fields):
     @property
     def rank(self) -> int:
         return len(self.s)
+
+    @property
+    def implicit(self) -> bool:
+        """Whether its scores rank interactions, and do not predict values."""
+        return self.feedback is not None
 
     @property
     def is_complex(self) -> bool:
