@@ -8,9 +8,17 @@ import click
 
 _COLUMN = "a name, or a number counted from 1."
 _OPTIONS: dict[str, dict[str, Any]] = {
+    "--implicit": {
+        "is_flag": True,
+        "help": "The entries are interactions, such as clicks, plays or purchases. A line with no "
+        "value counts as 1, and repeats are added.",
+    },
     "--row-column": {"metavar": "C", "help": f"Column of the row ids: {_COLUMN}"},
     "--col-column": {"metavar": "C", "help": "Column of the column ids."},
-    "--value-column": {"metavar": "C", "help": "Column of the values."},
+    "--value-column": {
+        "metavar": "C",
+        "help": "Column of the values. For interactions, 'none' counts each line as 1.",
+    },
     "--layout": {
         "type": click.Choice(["triples", "table"]),
         "help": "One entry a line, or one row a line. Default: detected.",
@@ -52,13 +60,23 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 duplicates_option = click.option(
     "--duplicates",
     type=click.Choice(["last", "mean", "sum", "error"]),
-    help="What becomes of a repeated pair. Default: the last wins (Matrix Market: the sum).",
+    help="What becomes of a repeated pair. Default: the last wins; with --implicit or in Matrix "
+    "Market, the sum.",
 )
 
 
 def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the options. Those given arrive as one dict, `reading`, for `ReadOptions`."""
-    keys = [flag.partition("/")[0][2:].replace("-", "_") for flag in _OPTIONS]
+    return _with_options(command, _OPTIONS)
+
+
+def reading_options_without_implicit(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The same, for a command that reads no interactions."""
+    return _with_options(command, {k: v for k, v in _OPTIONS.items() if k != "--implicit"})
+
+
+def _with_options(command: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    keys = [flag.partition("/")[0][2:].replace("-", "_") for flag in options]
 
     @functools.wraps(command)
     def gathered(*args: Any, **kwargs: Any) -> Any:
@@ -66,6 +84,6 @@ def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
         reading = {key: value for key, value in given.items() if value not in (None, ())}
         return command(*args, reading=reading, **kwargs)
 
-    for flag, settings in reversed(_OPTIONS.items()):
+    for flag, settings in reversed(options.items()):
         click.option(flag, default=None, **settings)(gathered)
     return gathered

@@ -35,13 +35,13 @@ def dense_entries(array: Any, name: str, first: int, job: Job) -> Iterator[Batch
         tile = tile.compute() if hasattr(tile, "compute") else tile
         step = max(1, BATCH // (right - left))
         for start in range(0, bottom - top, step):
-            rows, cols, values = _observed(tile[start : start + step], numbers, name)
+            rows, cols, values = _observed(tile[start : start + step], numbers, name, job)
             rows += first + top + start
             yield finite(job, name, rows, cols + (left - skipped), values)
 
 
 def _observed(
-    part: Any, numbers: ValueParser, name: str
+    part: Any, numbers: ValueParser, name: str, job: Job
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     cells = np.asarray(part)
     if cells.dtype == object:
@@ -52,6 +52,7 @@ def _observed(
     values, empty, _ = numbers(cells)
     # Looking at the type first spares plain arrays the import of numpy.ma.
     observed = ~empty if type(part) is np.ndarray else ~(empty | np.ma.getmaskarray(part))
+    observed = job.among_cells(values, observed)
     rows, cols = np.nonzero(observed)
     return rows, cols, values[observed]
 

@@ -60,6 +60,9 @@ class Summary:
     bad_lines: int = 0
     first_bad_line: str | None = None
     notes: list[str] = field(default_factory=list)
+    # Whether the input was read as interactions, and how many of those lacked an id.
+    implicit: bool = False
+    anonymous: int = 0
 
     def choices(self) -> str:
         """What was taken for the rows, the columns and the values, for people."""
@@ -68,6 +71,9 @@ class Summary:
         roles = zip(("rows", "columns", "values"), self.columns, strict=False)
         taken = ", ".join(f"{role} from {column}" for role, column in roles)
         form = self.format + (", a table" if self.layout == "table" else "")
+        if self.implicit:
+            ones = ", and the value 1 for each line" * (len(self.columns) < 3)
+            return f"Read {name} ({form}) as interactions: {taken}{ones}."
         return f"Read {name} ({form}): {taken}."
 
     def lines(self) -> list[str]:
@@ -75,6 +81,8 @@ class Summary:
         lines = []
         if self.empty_values and self.layout == "triples":
             lines.append(f"Skipped {counted(self.empty_values, 'empty or missing value')}.")
+        if self.anonymous:
+            lines.append(f"Skipped {counted(self.anonymous, 'line')} with no row or column id.")
         if self.bad_lines:
             skipped = counted(self.bad_lines, "bad line")
             lines.append(f"Skipped {skipped}; the first: {self.first_bad_line}")
@@ -87,7 +95,10 @@ class Job:
     def __init__(self, options: ReadOptions, values: bool = True) -> None:
         self.options = options
         self.values = values
-        self.summary = Summary()
+        self.implicit = values and bool(options.implicit)
+        # Whether an entry is incomplete without a value.
+        self.needs_values = values and not self.implicit
+        self.summary = Summary(implicit=self.implicit)
         # The extent of the axes that have positions for ids.
         self.shape = (0, 0)
         # Whether the format defines repeated entries as a sum.
@@ -150,6 +161,13 @@ class Job:
         self.declare(name, first + rows, cols)
         return first
 
+    def among_cells(self, values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """Which cells of a dense source are entries. Among interactions, a zero is none."""
+        if not self.implicit or not (zeros := observed & (values == 0)).any():
+            return observed
+        self.note("A cell that holds 0 is no interaction, and is left out.")
+        return observed & ~zeros
+
     def reject(self, problem: str, count: int = 1) -> None:
         """Stop at a bad line, or count `count` of them under --skip-bad-lines."""
         if not self.options.skip_bad_lines:
@@ -167,7 +185,14 @@ class Job:
         """Warn if much of the input gave no entry."""
         summary = self.summary
         empty = summary.empty_values if summary.layout == "triples" else 0
-        lines = self.lines or summary.entries + empty + summary.bad_lines
+        lines = self.lines or summary.entries + empty + summary.bad_lines + summary.anonymous
+        if 2 * summary.anonymous > lines:
+            self.warn(
+                f"{summary.anonymous:,} of the {lines:,} lines of {summary.files[0]} have no id in "
+                f"{' or '.join(summary.columns[:2])}, and were dropped; if one is the wrong "
+                "column, give --row-column and --col-column",
+                "anonymous",
+            )
         if 2 * empty > lines > 9:
             self.warn(
                 f"{empty:,} of the {lines:,} lines of {summary.files[0]} have no value in "

@@ -41,6 +41,8 @@ def check_ids(
 
 def check_repeats(job: Job, store: Store, expected: bool) -> None:
     """Repeats are `expected` if the user or the format has said what becomes of them."""
+    if job.implicit:
+        return
     doubtful = job.guessed or (not expected and (job.guessed_ids or job.spare_columns))
     if job.summary.layout == "triples" and doubtful and store.repeated > max(store.entries, 20):
         table = ", or for a table --layout table" if job.guessed else ""

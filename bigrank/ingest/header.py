@@ -8,6 +8,7 @@ from itertools import compress, takewhile
 from bigrank.ingest import names
 from bigrank.ingest.batches import Job, counted, quoted
 from bigrank.ingest.cells import (
+    BOOLEANS,
     are_distinct,
     ascend,
     is_fraction,
@@ -247,6 +248,8 @@ def _is_header(first: list[str], body: list[list[str]], name: str, job: Job) -> 
     listed = job.one_column and not any(map(is_number, shown)) and is_word(first[0])
     if listed and names.is_label(first[0]) and all(cells[0] != first[0] for cells in body):
         return True
+    if job.implicit and _heads_interactions(shown, body):
+        return True
     if not body:
         return len(first) > 2 and all(is_word(cell, markers) for cell in shown[1:])
     shift = int(len(body[-1]) == len(first) + 1 and bool(body[-1][-1]))
@@ -262,6 +265,20 @@ def _is_header(first: list[str], body: list[list[str]], name: str, job: Job) -> 
     if options.layout == "triples" or options.col_column is not None:
         return is_counter(first, body, name, job)
     return is_numbered_header(first, body, name, job)
+
+
+def _heads_interactions(first: list[str], body: list[list[str]]) -> bool:
+    """Interactions may have no column of numbers, above which a header would stand out."""
+    below = list(zip(*body, strict=False))[: len(first)]
+    if any(map(is_number, first)) or any(map(tuple.__contains__, below, first)):
+        return False
+    if first[0] and (names.is_label(first[0]) or names.is_code(first[0]) or first[0] == "source"):
+        return True
+    digit = re.compile(r"\d").search
+    coded = len(body) > 4 and any(all(map(digit, column)) for column in below)
+    answers = any({cell.lower() for cell in column} <= {*BOOLEANS} for column in below)
+    plain = not any(digit(cell) or is_missing(cell) for cell in first[1:]) and not digit(first[0])
+    return (coded and plain) or (answers and not {*map(str.lower, first)} & {*BOOLEANS})
 
 
 def _is_bad_data(first: list[str], over_numbers: list[str], body: list[list[str]]) -> bool:

@@ -41,12 +41,12 @@ def ingest(
     """Stream a source into a new store at `path`. Nothing is written if the source has a fault.
 
     The ids of triples are sorted, a table keeps its order, and an array's ids are its positions.
-    Without `duplicates` the last of a repeated pair wins, except in one SciPy matrix or Matrix
-    Market file, whose repeats are parts of a sum.
+    Without `duplicates` the last of a repeated pair wins, except among interactions and in one
+    SciPy matrix or Matrix Market file, whose repeats are parts of a sum.
     """
     require_apart(path, source)
     reading = read(source, options)
-    rule = duplicates or "last"
+    rule = duplicates or ("sum" if reading.job.implicit else "last")
     only = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
 
     def new_writer() -> StoreWriter:
@@ -54,14 +54,14 @@ def ingest(
 
     with new_writer() as writer:
         if isinstance(only, Store) or (is_path(only) and _is_store(only)):
-            if options not in (None, ReadOptions()):
+            if options not in (None, ReadOptions(), ReadOptions(implicit=True)):
                 raise InputError(
                     "the source is a store already, so options for reading cannot apply"
                 )
             return _copy(only if isinstance(only, Store) else Store(only), writer)
         pieces = reading.pieces()
         pieces = chain([next(pieces)], pieces)
-        if duplicates or not reading.job.sums or reading.job.found > 1:
+        if duplicates or rule == "sum" or not reading.job.sums or reading.job.found > 1:
             return _write(pieces, reading, writer, rule, bool(duplicates))
     rule = "sum"
     with new_writer() as writer:
@@ -145,6 +145,8 @@ def describe(store: Store) -> list[str]:
     if store.repeated:
         rule = _MERGED.get(store.source.get("duplicates", ""), "merged")
         holds.append(f"{counted(store.repeated, 'repeated pair')}: {rule} (--duplicates).")
+    if store.source.get("implicit") and not store.is_complex and store.min <= 0:
+        holds.append("An entry of 0 or less, such as a return, counts as seen but has no weight.")
     if "file_count" not in store.source:
         return holds
     summary = Summary(**{k: v for k, v in store.source.items() if k in Summary.__annotations__})

@@ -4,6 +4,7 @@ from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.batches import Job, quoted
 from bigrank.ingest.cells import (
+    BOOLEANS,
     are_distinct,
     are_values,
     ascend,
@@ -33,12 +34,16 @@ def layout_of(sheet: Sheet, job: Job) -> str:
         return "triples"
     if job.summary.layout == "triples" and not sheet.header:
         return "triples"
-    if not job.values and sheet.width - options.skip_columns == 2:
+    if not job.needs_values and sheet.width - options.skip_columns == 2:
         return "triples"
-    if _names_triples(sheet, job):
+    if job.implicit and _is_binary_table(sheet, options):
+        return "table"
+    if _names_triples(sheet, job) or (job.implicit and _names_pairs(sheet, options)):
         return "triples"
     job.guessed = True
     layout = _layout_by_look(sheet, options)
+    if job.implicit and layout == "triples" and _is_mostly_zeros(sheet, options):
+        layout = None
     if layout is None:
         raise InputError(
             f"cannot tell whether {sheet.name} holds triples or a table ({sheet.outline()}). "
@@ -65,6 +70,43 @@ def _names_triples(sheet: Sheet, job: Job) -> bool:
     else:
         return False
     return not any(are_values(sheet.cells(column), 2) for column in ids)
+
+
+def _names_pairs(sheet: Sheet, options: ReadOptions) -> bool:
+    """Whether two columns are named as ids, and one as a row or column. In a log they have gaps."""
+    header = (sheet.header or [])[options.skip_columns :]
+    ids = [
+        name
+        for column, name in list(enumerate(header, options.skip_columns))[:100]
+        if (names.is_label(name) or names.is_code(name))
+        and not names.is_index(name)
+        and not any(map(is_fraction, sheet.cells(column)))
+    ]
+    return len(ids) > 1 and names.roles_named(ids) > (len(header) > 2 * _WIDEST_TRIPLES)
+
+
+def _are_binary(cells: list[str], options: ReadOptions) -> bool:
+    binary = ("0", "1", "0.0", "1.0", *BOOLEANS)
+    return all(cell.lower() in binary or is_missing(cell, options.markers) for cell in set(cells))
+
+
+def _is_binary_table(sheet: Sheet, options: ReadOptions) -> bool:
+    """Whether all columns but the first hold only zeros, ones and gaps."""
+    start = options.skip_columns + 1
+    if not _are_binary([cell for record in sheet.sample for cell in record[start:]], options):
+        return False
+    narrow = sheet.width - start < 4
+    # In a log that is sorted by its columns, the first lines all have the id 0 or 1.
+    return not narrow or (
+        not names.candidates(sheet.header or [])[names.COL]
+        and sheet.cells(start) != sorted(sheet.cells(start))
+    )
+
+
+def _is_mostly_zeros(sheet: Sheet, options: ReadOptions) -> bool:
+    """Whether what would be ids and values may as well be a table of counts."""
+    columns = [sheet.cells(c) for c in range(options.skip_columns + 1, sheet.width)]
+    return all(4 * cells.count("0") > len(cells) > 4 for cells in columns)
 
 
 def _layout_by_look(sheet: Sheet, options: ReadOptions) -> str | None:
@@ -173,6 +215,8 @@ def name_column(sheet: Sheet, options: ReadOptions) -> int | None:
     if options.row_names is not None:
         return start if options.row_names else None
     cells = sheet.cells(start)
+    if options.implicit and len(cells) > 2 and _are_binary(cells, options):
+        return None
     if not is_numeric(cells, options.markers):
         return start
     if sheet.header and names.is_label(sheet.header[start]):

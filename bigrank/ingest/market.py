@@ -76,7 +76,7 @@ def read_market(blocks: Iterator[Lines], name: str, job: Job) -> Iterator[Batch]
         skipped += job.summary.bad_lines - before
     if seen + (0 if header.dense else job.summary.bad_lines - skipped) < header.count:
         raise InputError(f"{name} declares {header.count:,} entries but has only {seen:,}")
-    if header.dense and header.symmetry == "skew-symmetric":
+    if header.dense and header.symmetry == "skew-symmetric" and not job.implicit:
         diagonal = np.arange(header.shape[0])
         yield at_positions(diagonal, diagonal, np.zeros(len(diagonal)))
 
@@ -168,6 +168,7 @@ def _checked(
     reject(job, chunk, bad | outside, problem)
     job.summary.empty_values += int((empty & ~bad & ~outside).sum())
     keep = ~(empty | bad | outside)
+    keep = job.among_cells(values, keep) if header.dense else keep
     return rows[keep], cols[keep], values[keep]
 
 

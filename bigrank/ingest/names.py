@@ -15,7 +15,7 @@ _WORDS = (
     ),
     (
         "col cols column columns item items iid movie movies film product asin isbn book anime "
-        "joke song track business game article recipe beer video",
+        "joke song track business game article recipe beer video stockcode",
         "j mid pid sku artist album title restaurant hotel place question variable feature "
         "sample condition artikel produkt produit producto",
     ),
@@ -36,6 +36,15 @@ _CODES = re.compile(
     rf"|{_RECORDS}|({_RECORDS}|order|account|serial|ticket|line|record|event|visit|basket|cart"
     r"|store|shop|category|group|site|station|device|review|purchase)(id|number|num|no|nr|key)"
 )
+# Names of what says how much a row liked a column. An amount or a total may be money.
+_COUNTS = re.compile(
+    r"(book|user|movie)?ratings?|values?|vals?|score|stars?|overall|bewertung|weights?|confidence"
+    r"|strength|quantity|qty|menge|anzahl|counts?|cnt|freq|frequency|clicked|purchased|liked"
+    r"|(n|num|total)?(plays|clicks|views|listens|purchases|visits|interactions|events)"
+    r"|(play|click|view|listen|purchase|visit|interaction|event)s?(counts?|cnt)"
+)
+# These say so only where there is little else; pandas calls the sizes of groups 0 or "size".
+_VAGUE_COUNTS = ("0", "size", "n", "v", "r", "y", "data", "label", "click", "like", "rate", "vote")
 _LABELS = ("", "id", "index", "name", "names", "key", "label", "orf", "probe", "rownames")
 
 
@@ -88,6 +97,18 @@ def is_vague(name: str) -> bool:
 def is_weak(name: str) -> bool:
     """Whether a name for values, such as `count` or `weight`, as often heads an extra column."""
     return _roles().get(simple(name), (ROW, 0)) >= (VALUE, 8)
+
+
+def is_count(name: str, alone: bool = False) -> bool:
+    """Whether a name is that of counts or ratings. `alone` says that few columns are left."""
+    word = simple(name)
+    return bool(_COUNTS.fullmatch(word)) or (alone and word in _VAGUE_COUNTS)
+
+
+def is_event(name: str) -> bool:
+    """Whether a column says what happened, such as a view or a purchase."""
+    kinds = r"(event|action|behaviou?r|interaction|activity)(type|name)?|type"
+    return re.fullmatch(kinds, simple(name)) is not None
 
 
 def is_code(name: str) -> bool:

@@ -8,10 +8,11 @@ from bigrank.errors import InputError
 from bigrank.ingest.batches import Batch, Job
 from bigrank.ingest.delimited import read_chunks
 from bigrank.ingest.header import Dialect
+from bigrank.ingest.interactions import entry_columns
 from bigrank.ingest.records import read_triples
 from bigrank.ingest.sheets import Sheet
 from bigrank.ingest.text import Lines
-from bigrank.ingest.triples import triple_columns
+from bigrank.ingest.triples import IMPLICIT
 
 START = re.compile(rb"\s*(?:[#%][^\n]*\n\s*)*[0-9]+ *:[ ,]*\n")
 _MOVIE = re.compile(rb"\n *([0-9]+) *:[ ,]*(?=\n)")
@@ -26,9 +27,9 @@ def read_netflix(blocks: Iterator[Lines], name: str, job: Job) -> Iterator[Batch
     sample = re.findall(r"(?m)^[^#%\n].*", first.data[:4096].decode(errors="ignore"))[:20]
     width = max(line.count(",") for line in sample) + 1
     dated = any(re.fullmatch(r"[^,]*,\s*\d{4}-\d\d-\d\d\s*,[^,]*", line) for line in sample)
-    if job.values and (width < 3 or dated):
-        raise InputError(f"{name} is in the Netflix Prize layout, but has no ratings")
-    header = [*["user", "rating", "date", *[""] * width][: width - 1], "movie"]
+    if job.needs_values and (width < 3 or dated):
+        raise InputError(f"{name} is in the Netflix Prize layout, but has no ratings. {IMPLICIT}")
+    header = [*["user", *["rating"] * (not dated), "date", *[""] * width][: width - 1], "movie"]
     dialect = Dialect(",", width, width)
     sheet = Sheet(
         name,
@@ -39,7 +40,7 @@ def read_netflix(blocks: Iterator[Lines], name: str, job: Job) -> Iterator[Batch
         lambda columns: read_chunks(chain([first], lines), dialect, columns, name, job),
         untyped=True,
     )
-    yield from read_triples(sheet, job, triple_columns(sheet, job))
+    yield from read_triples(sheet, job, entry_columns(sheet, job))
 
 
 def _with_movies(blocks: Iterator[Lines]) -> Iterator[Lines]:

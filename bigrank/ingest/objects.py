@@ -13,6 +13,7 @@ from bigrank.ingest import frames
 from bigrank.ingest.arrays import read_dense, read_sparse
 from bigrank.ingest.batches import Batch, Grid, Job
 from bigrank.ingest.records import read_sheet, read_triples
+from bigrank.ingest.triples import IMPLICIT
 from bigrank.ingest.variables import Variable
 
 
@@ -51,10 +52,12 @@ def read_object(source: Any, job: Job) -> Iterator[Batch | Grid]:
     if isinstance(source, Mapping):
         header, columns = [frames.label_text(key) for key in source], list(source.values())
         return read_sheet(frames.columns_sheet("the mapping", "arrays", header, columns), job)
-    if isinstance(source, tuple) and len(source) in ((3,) if job.values else (2, 3)):
+    if isinstance(source, tuple) and len(source) in (2, 3):
+        if len(source) == 2 and job.needs_values:
+            raise InputError(f"the tuple has rows and columns, but no values. {IMPLICIT}")
         header = ["rows", "cols", "values"][: len(source)]
         sheet = frames.columns_sheet("the tuple", "arrays", header, list(source))
-        return read_triples(sheet, job, [0, 1, 2] if job.values else [0, 1])
+        return read_triples(sheet, job, [0, 1, 2][: len(source) if job.values else 2])
     if isinstance(source, list):
         return _read_list(source, job)
     if hasattr(source, "shape") and hasattr(source, "dtype"):
@@ -104,19 +107,27 @@ def read_array(array: Any, name: str, format: str, job: Job) -> Iterator[Batch |
         array = array.array if isinstance(array, Variable) else array
         columns = [array[field] for field in fields]
         return read_sheet(frames.columns_sheet(name, format, list(fields), columns), job)
-    pairs = not job.values and options.layout is None and array.shape[1:] == (2,)
+    guessed = options.layout is None and not (job.implicit and _is_binary(array))
+    pairs = not job.needs_values and guessed and array.shape[1:] == (2,)
     triples = options.layout == "triples" or options.columns != (None, None, None)
     if len(array.shape) == 2 and (pairs or triples):
         columns = [array[:, c] for c in range(array.shape[1])]
         job.options = replace(options, layout="triples")
         return read_sheet(frames.columns_sheet(name, format, None, columns), job)
-    if options.layout is None and _looks_like_triples(array):
+    if guessed and _looks_like_triples(array):
         job.warn(
             f"{name} is read as a matrix with three columns; if its lines are triples, give "
             'layout="triples" (--layout triples)',
             "array of triples",
         )
     return read_dense(array, name, format, job)
+
+
+def _is_binary(array: Any) -> bool:
+    """Whether a narrow array holds only zeros, ones and gaps, and so hardly ids."""
+    if not isinstance(array, np.ndarray) or array.shape[1:] not in ((2,), (3,)):
+        return False
+    return bool(((array == 0) | (array == 1) | (array != array)).all())
 
 
 def _looks_like_triples(array: Any) -> bool:

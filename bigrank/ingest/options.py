@@ -17,7 +17,7 @@ class ReadOptions:
     """How to read an input. Whatever is None is detected; docs/input.md has the rules.
 
     A column is given by its name, or by its number counted from 1. `missing` is one marker or
-    several, as numbers or text.
+    several, as numbers or text. With `implicit` the input holds interactions, which need no values.
     """
 
     row_column: str | int | None = None
@@ -36,6 +36,7 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     strip_flags: bool = False
+    implicit: bool = False
 
     def __post_init__(self) -> None:
         if self.layout not in (None, "triples", "table"):

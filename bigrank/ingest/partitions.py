@@ -40,7 +40,7 @@ def read_partition(sheet: Sheet, named: set[str], job: Job) -> Iterator[Batch | 
         return
     options, own = job.options, sheet.width
     added = _needed(sheet, list(keys), below, job)
-    lacking = 2 + job.values - (own - options.skip_columns)
+    lacking = 2 + job.needs_values - (own - options.skip_columns)
     if added:
         _add_columns(sheet, {key: keys[key] for key in added}, job)
     _doubt_unused(sheet, [key for key in below if key not in added], job)
@@ -66,7 +66,7 @@ def _needed(sheet: Sheet, keys: list[str], below: list[str], job: Job) -> list[s
         for key in keys
         if not names.is_vague(key) and _open_roles([*header, key], job) != open_roles
     ]
-    lacking = 2 + job.values - (sheet.width - options.skip_columns)
+    lacking = 2 + job.needs_values - (sheet.width - options.skip_columns)
     if lacking > 0:
         chosen = {*asked, *below}
         chosen |= {*supplying} if len(chosen) < lacking else set()

@@ -13,11 +13,11 @@ from bigrank.ingest.arrow import from_numpy, from_text
 from bigrank.ingest.batches import Batch, Grid, Job, counted, quoted
 from bigrank.ingest.cells import as_floats, is_integer
 from bigrank.ingest.ids import IdParser
+from bigrank.ingest.interactions import entry_columns
 from bigrank.ingest.layout import layout_of, table_columns
 from bigrank.ingest.margins import Margins, are_spacing, blank_lines, closing_notes
 from bigrank.ingest.odd_columns import doubt_columns
 from bigrank.ingest.sheets import Chunk, Sheet, reject
-from bigrank.ingest.triples import triple_columns
 from bigrank.ingest.values import Parsed, ValueParser
 
 _PLAIN_ID = re.compile("0|-?[1-9][0-9]*")
@@ -31,7 +31,7 @@ def read_sheet(sheet: Sheet, job: Job) -> Iterator[Batch | Grid]:
     if layout_of(sheet, job) == "table":
         yield from _table(sheet, job)
     else:
-        yield from read_triples(sheet, job, triple_columns(sheet, job))
+        yield from read_triples(sheet, job, entry_columns(sheet, job))
 
 
 def _id_parser(sheet: Sheet, job: Job, column: int) -> IdParser:
@@ -44,16 +44,24 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
     _begin_triples(sheet, job, columns)
     row_ids, col_ids = (_id_parser(sheet, job, column) for column in columns[:2])
     count, margins = 0, Margins(sheet, job)
+    # In a log of several kinds of events, only some kinds have a rating or a quantity.
+    events = job.implicit and any(map(names.is_event, sheet.header or job.header or []))
     types = _plain_types(sheet, job, columns)
     numbers = ValueParser(job, sheet.name, sheet.delimiter, "." if pa.float64() in types else None)
     for chunk in sheet.numbers(columns, types) if sheet.numbers else sheet.chunks(columns):
         (rows, no_row), (cols, no_col) = row_ids(chunk.columns[0]), col_ids(chunk.columns[1])
-        parsed = numbers(chunk.columns[2]) if job.values else None
+        parsed = numbers(chunk.columns[2]) if len(columns) > 2 else None
+        if parsed and events and parsed.empty.any():
+            job.note("An event with no value counts as 1.")
+            parsed = Parsed(
+                np.where(parsed.empty, 1, parsed.values), np.zeros_like(parsed.bad), parsed.bad
+            )
         if parsed and sheet.header and job.options.skip_bad_lines and parsed.bad.any():
             _refuse_other_header(sheet.header, chunk, parsed.bad)
         dropped = _unusable(job, chunk, no_row, no_col, parsed, numbers)
-        values = parsed.values if parsed else None
-        if parsed:
+        ones = np.ones(len(dropped), np.float32) if job.implicit else None
+        values = parsed.values if parsed else ones
+        if job.values:
             dropped = dropped | margins.among_triples(chunk, rows, cols, dropped)
         if dropped.any():
             keep = from_numpy(~dropped)
@@ -70,7 +78,7 @@ def _plain_types(sheet: Sheet, job: Job, columns: list[int]) -> list[pa.DataType
     ids = [cell for column in columns[:2] for cell in sheet.cells(column)]
     if not sheet.numbers or not all(map(_PLAIN_ID.fullmatch, ids)):
         return []
-    values = sheet.cells(columns[2]) if job.values else []
+    values = sheet.cells(columns[2]) if len(columns) > 2 else []
     if all(map(is_integer, values)):
         return [pa.int64()] * len(columns)
     # Beside semicolons, a point may separate thousands.
@@ -81,6 +89,8 @@ def _plain_types(sheet: Sheet, job: Job, columns: list[int]) -> list[pa.DataType
 
 def _begin_triples(sheet: Sheet, job: Job, columns: list[int]) -> None:
     labels = [sheet.label(column) for column in columns]
+    if job.implicit and job.summary.file_count and len(labels) != len(job.summary.columns):
+        job.refuse_mixture(sheet.name, labels)
     if job.header and sheet.header:
         known = {names.simple(name) for name in job.header}
         used = [sheet.header[column] for column in columns]
@@ -127,6 +137,14 @@ def _unusable(
 ) -> np.ndarray:
     """Reject the bad records and count the empty ones. Returns both."""
     nameless = no_row | no_col
+    if job.implicit:
+        # Logs have visits by nobody known, and events that concern no item.
+        job.summary.anonymous += int(nameless.sum())
+        if parsed is None:
+            return nameless
+        reject(job, chunk, parsed.bad & ~nameless, lambda i: numbers.problem(chunk.columns[2][i]))
+        job.summary.empty_values += int((parsed.empty & ~nameless).sum())
+        return nameless | parsed.empty | parsed.bad
     if parsed is None:
         reject(job, chunk, nameless, lambda i: _no_id(chunk, no_row, i))
         return nameless
@@ -188,6 +206,7 @@ def _table(sheet: Sheet, job: Job) -> Iterator[Grid]:
             values, observed = parsed.values[keep], observed[keep]
         job.summary.empty_values += int(parsed.empty.sum())
         job.lines += len(bad)
+        observed = job.among_cells(values, observed)
         rows, cols = np.nonzero(observed)
         yield Grid(ids, col_ids, rows, cols, values[observed])
     # Spreadsheets save empty lines below a table. In a sparse one, or in a part, they are rows.

@@ -51,8 +51,9 @@ def as_store(
     if is_store(source):
         source = _only(source)
         store = source if isinstance(source, Store) else described(Store(source))
-        if reading:
-            raise InputError(f"{store.path} is a store already, so {min(reading)} cannot apply")
+        # Any store may be taken for interactions.
+        if given := reading.keys() - {"implicit"}:
+            raise InputError(f"{store.path} is a store already, so {min(given)} cannot apply")
         return store
     with ExitStack() as stack:
         if shared and beside:

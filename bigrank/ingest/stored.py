@@ -13,10 +13,10 @@ from bigrank.ingest.arrays import read_sparse
 from bigrank.ingest.arrow import plain
 from bigrank.ingest.batches import BATCH, Batch, Grid, Job, quoted
 from bigrank.ingest.frames import columns_sheet
+from bigrank.ingest.interactions import entry_columns
 from bigrank.ingest.labelled import Variables, labelled_matrix, read_labelled, variables_of
 from bigrank.ingest.objects import read_array
 from bigrank.ingest.records import read_triples
-from bigrank.ingest.triples import triple_columns
 from bigrank.ingest.zarrs import open_zarr
 from bigrank.store import ROWS, Store
 
@@ -76,7 +76,8 @@ def read_npy(file: IO[bytes], name: str, job: Job) -> Iterator[Batch | Grid]:
     shape, fortran, dtype = _npy_header(file, size, name)
     options = job.options
     as_matrix = options.layout != "triples" and options.columns == (None, None, None)
-    if len(shape) == 2 and as_matrix and job.values and not dtype.names and size > 8 * BATCH:
+    as_matrix = as_matrix and job.values and not (job.implicit and shape[1:] == (2,))
+    if len(shape) == 2 and as_matrix and not dtype.names and size > 8 * BATCH:
         return read_array(_NpyFile(file, shape, fortran, dtype), name, "NumPy", job)
     file.seek(0)
     with _damage(name):
@@ -147,7 +148,7 @@ def read_group(
     vectors = {
         k: array for k, array in vectors.items() if array.shape[0] == length and k != "shape"
     }
-    if len(vectors) >= 2 + job.values:
+    if len(vectors) >= 2 + job.needs_values:
         sheet = columns_sheet(name, format, list(vectors), list(vectors.values()))
         named = not all(key.startswith("arr_") for key in vectors)
         given = sum(column is not None for column in job.options.columns)
@@ -156,7 +157,7 @@ def read_group(
                 f"{name} has the arrays {', '.join(map(quoted, vectors))}; say which is which "
                 "with --row-column, --col-column and --value-column"
             )
-        return read_triples(sheet, job, triple_columns(sheet, job))
+        return read_triples(sheet, job, entry_columns(sheet, job))
     if len(arrays) == 1 or len(matrices) == 1:
         return read_array(arrays[(matrices or list(arrays))[0]], name, format, job)
     found = ", ".join(f"{quoted(key)} {array.shape}" for key, array in arrays.items()) or "none"

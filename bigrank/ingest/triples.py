@@ -1,5 +1,6 @@
 """Decides which columns hold the rows, the columns and the values, and checks each guess."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from bigrank.errors import InputError
@@ -22,20 +23,32 @@ from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.sheets import Sheet
 
 ROLES = ("row ids", "column ids", "values")
+IMPLICIT = "For interactions such as clicks or purchases, give --implicit (implicit=True in Python)"
+
+
+def with_known_header(sheet: Sheet, job: Job) -> Sheet:
+    """A later part without a header has that of the first."""
+    follows = not sheet.header and job.header and len(job.header) == sheet.width
+    return replace(sheet, header=job.header) if follows else sheet
+
+
+def given_columns(sheet: Sheet, wanted: Sequence[str | int | None]) -> list[int | None]:
+    """The columns that the user chose, and None for each role that is open."""
+    chosen = [
+        None if column is None else find_column(sheet, column, flag)
+        for column, flag in zip(wanted, FLAGS, strict=False)
+    ]
+    given = [column for column in chosen if column is not None]
+    if len(set(given)) < len(given):
+        raise InputError(f"{', '.join(FLAGS)} must name different columns")
+    return chosen
 
 
 def triple_columns(sheet: Sheet, job: Job) -> list[int]:
     """The row, the column and, if it is wanted, the value column."""
     options = job.options
-    if not sheet.header and job.header and len(job.header) == sheet.width:
-        sheet = replace(sheet, header=job.header)
-    chosen = [
-        None if wanted is None else find_column(sheet, wanted, flag)
-        for wanted, flag in zip(options.columns[: 3 if job.values else 2], FLAGS, strict=False)
-    ]
+    chosen = given_columns(sheet, options.columns[: 3 if job.values else 2])
     given = [column for column in chosen if column is not None]
-    if len(set(given)) < len(given):
-        raise InputError(f"{', '.join(FLAGS)} must name different columns")
     header = ["" if c < options.skip_columns else n for c, n in enumerate(sheet.header or [])]
     fitting = names.candidates(header)
     if not all(fitting[role] or chosen[role] is not None for role in (names.ROW, names.COL)):
@@ -47,14 +60,14 @@ def triple_columns(sheet: Sheet, job: Job) -> list[int]:
         if column is None and len(free) == 1:
             chosen[role] = free[0]
         elif column is None and free and len(header) > 3:
-            raise _undecided(sheet, role, free)
+            raise undecided(sheet, role, free)
     if not job.values:
         chosen += fitting[names.VALUE][:1] if sheet.width > 2 else []
     columns = _fill_by_position(sheet, options, chosen)[: 3 if job.values else 2]
     # Later parts are held to the header of the first.
     if job.values and not job.header:
         spare = [c for c in range(options.skip_columns, sheet.width) if c not in columns]
-        _doubt_ids(sheet, job, {a: columns[a] for a in (0, 1) if chosen[a] is None}, columns, spare)
+        doubt_ids(sheet, job, {a: columns[a] for a in (0, 1) if chosen[a] is None}, columns, spare)
         if options.value_column is None:
             _doubt_values(sheet, job, columns[names.VALUE], spare)
     return columns
@@ -74,7 +87,7 @@ def _names_values(
         return True
     if are_values(later, 2):
         return False
-    raise _undecided(sheet, names.VALUE, [column, free[2]])
+    raise undecided(sheet, names.VALUE, [column, free[2]])
 
 
 def _fill_by_position(sheet: Sheet, options: ReadOptions, chosen: list[int | None]) -> list[int]:
@@ -89,21 +102,25 @@ def _fill_by_position(sheet: Sheet, options: ReadOptions, chosen: list[int | Non
     if len(free) < len(open_roles):
         if (role := open_roles[len(free)]) == names.VALUE:
             raise _no_values(sheet, options, [*chosen, *free])
-        raise InputError(
-            f"{sheet.name} has no column for the {ROLES[role]} ({sheet.outline()}). Triples need "
-            f"{len(chosen)} columns; see --delimiter, {FLAGS[role]} and --layout table"
-        )
+        raise no_column(sheet, role, len(chosen))
     if sheet.header and 0 < len(open_roles) < min(len(chosen), len(free)):
         # The names settle some roles, so the order of the rest is only safe if it is the usual one.
         usual = sorted([c for c in chosen if c is not None] + free)[: len(chosen)]
         in_order = all(c in (None, usual[role]) for role, c in enumerate(chosen))
         if not in_order or open_roles == [names.VALUE]:
-            raise _undecided(sheet, open_roles[0], free)
+            raise undecided(sheet, open_roles[0], free)
     rest = iter(free)
     return [next(rest) if column is None else column for column in chosen]
 
 
-def _undecided(sheet: Sheet, role: int, columns: list[int]) -> InputError:
+def no_column(sheet: Sheet, role: int, needed: int) -> InputError:
+    return InputError(
+        f"{sheet.name} has no column for the {ROLES[role]} ({sheet.outline()}). Triples need "
+        f"{needed} columns; see --delimiter, {FLAGS[role]} and --layout table"
+    )
+
+
+def undecided(sheet: Sheet, role: int, columns: list[int]) -> InputError:
     choices = " or ".join(sheet.label(column) for column in columns[:8])
     return InputError(
         f"{sheet.name}: the {ROLES[role]} could be {choices}; choose with {FLAGS[role]}"
@@ -116,7 +133,7 @@ def _no_values(sheet: Sheet, options: ReadOptions, ids: list[int | None]) -> Inp
     return InputError(
         f"{sheet.name} has no column for the values ({', '.join(held) or sheet.outline()}). "
         "Each pair needs a value, such as a rating or a count; if a column holds them after all, "
-        "name it with --value-column"
+        f"name it with --value-column. {IMPLICIT}"
     )
 
 
@@ -137,7 +154,7 @@ def _instead_of_values(sheet: Sheet, options: ReadOptions, column: int) -> str |
     return "text" if 2 * len(words) > len(cells) and prose else None
 
 
-def _doubt_ids(
+def doubt_ids(
     sheet: Sheet, job: Job, guessed: dict[int, int], columns: list[int], spare: list[int]
 ) -> None:
     """Ids that only their position chose are suspect if another column could have their role."""
@@ -164,7 +181,8 @@ def _doubt_values(sheet: Sheet, job: Job, column: int, spare: list[int]) -> None
     if held := _instead_of_values(sheet, options, column):
         raise InputError(
             f"{sheet.name}: {label} would be the values, but holds {held}, such as "
-            f"{quoted(max(cells, key=bool))}; name the column of values with --value-column"
+            f"{quoted(max(cells, key=bool))}; name the column of values with --value-column. "
+            + IMPLICIT
         )
     name = sheet.header[column] if sheet.header else ""
     named = bool(names.candidates([name])[names.VALUE])
@@ -178,7 +196,7 @@ def _doubt_values(sheet: Sheet, job: Job, column: int, spare: list[int]) -> None
     # A weight is mostly that of another column's values, and other extras follow the values.
     weight = names.simple(name) == "weight"
     if weight and rivals and rivals[0] < column:
-        raise _undecided(sheet, names.VALUE, [*rivals, column])
+        raise undecided(sheet, names.VALUE, [*rivals, column])
     doubt = None
     if names.is_weak(name) and rivals and (weight or rivals[0] < column):
         doubt = f"they could be {sheet.label(rivals[0])}"
