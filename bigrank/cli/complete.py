@@ -10,7 +10,7 @@ import click
 
 from bigrank.cli.console import force_option, json_option, memory_option, note, printable, show
 from bigrank.cli.progress import step_progress
-from bigrank.cli.reading import reading_options
+from bigrank.cli.reading import reading_options_without_implicit
 
 
 @click.command("complete")
@@ -36,7 +36,7 @@ from bigrank.cli.reading import reading_options
 @click.option("--tol", type=float, help="The stopping tolerance. Default: by method.")
 @click.option("--seed", type=int, default=0, show_default=True, help="Seed of all random choices.")
 @memory_option
-@reading_options
+@reading_options_without_implicit
 @force_option
 @json_option
 def command(

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from bigrank.cli.console import force_option, memory_option
-from bigrank.cli.reading import reading_options
+from bigrank.cli.reading import reading_options_without_implicit
 from bigrank.cli.tables import output_option, table_output
 
 
@@ -14,7 +14,7 @@ from bigrank.cli.tables import output_option, table_output
 @click.argument("pairs", nargs=-1, required=True)
 @output_option
 @click.option("--std", is_flag=True, help="Add each prediction's standard deviation (bayes only).")
-@reading_options
+@reading_options_without_implicit
 @memory_option
 @force_option
 def command(

@@ -45,6 +45,8 @@ def complete(
     `reading` takes the options of `ingest`.
     """
     check_reading(reading)
+    if reading.get("implicit"):
+        raise InputError("implicit does not apply to filling gaps; for interactions, use fit")
     request = Request(rank, method, max_iter, tol, seed, memory, progress)
     path = None if output is None else os.fspath(output)
     keep = [keep] if isinstance(keep, str | int) else list(keep)

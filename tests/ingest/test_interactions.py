@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from bigrank import InputError
+from bigrank import InputError, complete
 from bigrank.errors import BigrankWarning
 from bigrank.ingest import ReadOptions, describe, read
 from bigrank.ingest.sources import as_store
@@ -171,6 +171,11 @@ def test_a_store_takes_the_option_and_no_other(store):
     assert as_store(made, {"implicit": True}, None) is made
     with pytest.raises(InputError, match="layout cannot apply"):
         as_store(made, {"implicit": True, "layout": "table"}, None)
+
+
+def test_gaps_are_not_filled_from_interactions():
+    with pytest.raises(InputError, match="implicit does not apply"):
+        complete(np.eye(3), implicit=True)
 
 
 def test_pairs_to_predict_have_no_values(write):
