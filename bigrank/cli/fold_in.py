@@ -13,7 +13,24 @@ from bigrank.cli.reading import duplicates_option, reading_options
 @click.argument("source", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="MODEL", help="Where the new model goes.")
 @click.option(
+    "--update",
+    is_flag=True,
+    help="Solve rows that the model has again, from their earlier entries and those of SOURCE.",
+)
+@click.option(
     "--replace", is_flag=True, help="Solve rows that the model has again, from SOURCE alone."
+)
+@click.option(
+    "--axis",
+    type=click.Choice(["rows", "cols"]),
+    default="rows",
+    show_default=True,
+    help="Solve the rows of SOURCE with the columns fixed, or its columns with the rows fixed.",
+)
+@click.option(
+    "--store",
+    metavar="SOURCE",
+    help="The earlier entries for --update, as a store or a file. Default: those of the fit.",
 )
 @reading_options
 @duplicates_option
@@ -24,28 +41,39 @@ def command(
     model: str,
     source: tuple[str, ...],
     output: str,
+    replace: bool,
     reading: dict[str, Any],
     duplicates: str | None,
+    memory: str | None,
     force: bool,
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Add new rows to a model without a refit.
+    """Add rows, columns or entries to a model without a refit.
 
     Each row of SOURCE, a store or anything that `ingest` reads, is solved from its entries with
-    the model's columns fixed.
+    the model's columns fixed. With --axis cols, each of its columns is solved with the rows fixed.
+
+    With --update, a new value for a pair takes the place of the earlier one. For a model of
+    implicit feedback they are combined as in its fit, or as --duplicates says.
     """
     from bigrank.io import Output, require_apart
     from bigrank.model import write_model
     from bigrank.serve import load
+    from bigrank.serve.folding import fold_in
+    from bigrank.serve.training import files_behind
 
     if duplicates:
         reading["duplicates"] = duplicates
-    require_apart(output, model, source)
+    require_apart(output, model, source, options["store"])
     with Output(output, force, kind="model") as claimed:
         old = load(model)
-        new = old.fold_in(list(source), **options, **reading)
+        require_apart(output, files_behind(old))
+        new = fold_in(old, list(source), replace, memory, reading, **options)
         write_model(new, claimed.staging)
-    rows, added = new.shape[0], new.shape[0] - old.shape[0]
-    result = {"rows": rows, "cols": new.shape[1], "new_rows": added, "model": output}
-    show(result, [f"The model at {output} has {rows:,} rows, {added:,} of them new."], as_json)
+    (rows, cols), axis = new.shape, int(options["axis"] == "cols")
+    added = rows - old.shape[0], cols - old.shape[1]
+    result = {"rows": rows, "cols": cols, "new_rows": added[0], "new_cols": added[1]}
+    size = f"{cols:,} columns" if axis else f"{rows:,} rows"
+    text = f"The model at {output} has {size}, {added[axis]:,} of them new."
+    show({**result, "model": output}, [text], as_json)

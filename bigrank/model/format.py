@@ -9,6 +9,7 @@ from bigrank.io.arrays import write_metadata
 from bigrank.io.group import Group, kind_of, seal
 from bigrank.io.places import place
 from bigrank.model.feedback import Feedback
+from bigrank.model.folded import EntryLists, FoldedEntries, FoldedSide
 from bigrank.model.lines import Lines
 from bigrank.model.lists import ColumnLists
 from bigrank.model.posterior import Posterior, SidePosterior
@@ -32,6 +33,7 @@ _ATTRS = {
     "details": dict,
     "data": dict,
 }
+_FOLDED_SIDES = ("folded_row", "folded_col")
 _SCALARS = ("offset", "scale", "noise")
 # The names of the axes that arrays share.
 _DIMENSIONS = {"U": ["row", "component"], "s": ["component"], "V": ["col", "component"]} | {
@@ -70,6 +72,14 @@ def write_model(result: Result, path: str) -> None:
         attrs["feedback"], arrays["basis"] = asdict(result.feedback.weights), result.feedback.basis
     if result.folded is not None:
         arrays |= _flatten(result.folded, "folded")
+        sides = dict(zip(_FOLDED_SIDES, arrays.pop("folded_sides"), strict=True))
+        attrs["folded_sides"] = [
+            {"unknown_ids": len(side.unknown_ids), "source": side.source} for side in sides.values()
+        ]
+        for prefix, part in sides.items():
+            arrays |= {f"{prefix}_solved": part.solved, f"{prefix}_detached": part.detached}
+            arrays |= _flatten(part.unknown, f"{prefix}_unknown")
+            arrays |= part.unknown_ids.to_arrays(f"{prefix}_unknown_ids")
     folder = place(path)
     present = {name: Lines.of(array) for name, array in arrays.items() if array is not None}
     records = {name: lines.write(folder / name) for name, lines in present.items()}
@@ -137,6 +147,22 @@ def _decode(attrs: dict[str, Any], arrays: dict[str, Any], path: str) -> Result:
         clip=attrs["clip"],
         posterior=posterior,
         feedback=Feedback.of(attrs["feedback"], arrays["basis"]) if "feedback" in attrs else None,
-        folded=_assemble(ColumnLists, "folded", arrays) if attrs["folded"] else None,
+        folded=_folded(attrs, arrays) if attrs["folded"] else None,
         path=path,
     )
+
+
+def _folded(attrs: dict[str, Any], arrays: dict[str, Any]) -> FoldedEntries:
+    if "folded_sides" not in attrs:
+        return FoldedEntries.without_values(_assemble(ColumnLists, "folded", arrays))
+    sides = tuple(
+        FoldedSide(
+            arrays[f"{prefix}_solved"],
+            arrays[f"{prefix}_detached"],
+            _assemble(EntryLists, f"{prefix}_unknown", arrays),
+            Ids.from_arrays(arrays, f"{prefix}_unknown_ids", facts["unknown_ids"]),
+            facts["source"],
+        )
+        for prefix, facts in zip(_FOLDED_SIDES, attrs["folded_sides"], strict=True)
+    )
+    return _assemble(FoldedEntries, "folded", arrays | {"folded_sides": sides})

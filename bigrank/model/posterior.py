@@ -1,6 +1,6 @@
 """The posterior of a `bayes` fit: a mean and a variance for every row and column."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,6 +61,9 @@ class Posterior:
         width = max(np.size(self.rows.prior_mean), 1)
         self.rows.check("row posterior", shape[0], width)
         self.cols.check("column posterior", shape[1], width)
+
+    def transposed(self) -> "Posterior":
+        return replace(self, rows=self.cols, cols=self.rows)
 
     def std(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The standard deviation of a new observation at these positions, in the data's units."""

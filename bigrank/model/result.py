@@ -1,6 +1,6 @@
 """The parts of a fitted model."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,8 @@ import numpy as np
 from bigrank.errors import BigrankError
 from bigrank.model.checks import as_json, check_array
 from bigrank.model.feedback import Feedback
+from bigrank.model.folded import FoldedEntries
 from bigrank.model.lines import Lines, Source
-from bigrank.model.lists import ColumnLists
 from bigrank.model.posterior import Posterior
 from bigrank.model.status import Status
 from bigrank.store import Ids, Store
@@ -26,6 +26,12 @@ class SideFactors:
     def __init__(self, factors: Source, bias: Source, counts: Source | None = None) -> None:
         self.factors, self.bias = Lines.of(factors), Lines.of(bias)
         self.counts = None if counts is None else Lines.of(counts)
+
+    def conjugated(self) -> "SideFactors":
+        """With the conjugate of its factors. Real ones are not copied."""
+        if self.factors.dtype.kind != "c":
+            return self
+        return SideFactors(self.factors.whole().conj(), self.bias, self.counts)
 
     def check(self, name: str, factor: str, lines: int, rank: int) -> None:
         self.factors.check(factor, (lines, rank), "fc")
@@ -62,8 +68,8 @@ class _Fields:
     posterior: Posterior | None = None
     # Only a model of implicit feedback has this.
     feedback: Feedback | None = None
-    # The entries of rows that were folded in, which no store holds.
-    folded: ColumnLists | None = None
+    # The entries of rows and columns that were folded in, which no store holds.
+    folded: FoldedEntries | None = None
     # Neither is saved: the store of the fit, and where the model was loaded from.
     store: Store | None = None
     path: str | None = None
@@ -109,6 +115,24 @@ class Result(_Fields):
                 part.check((m, n))
         if self.feedback is not None:
             self.feedback.check(rank)
+
+    def with_parts(self, **parts: Any) -> "Result":
+        """A model that shares all other fields. Unlike `replace`, it checks and copies nothing."""
+        result = Result.__new__(Result)
+        vars(result).update({part.name: getattr(self, part.name) for part in fields(self)} | parts)
+        return result
+
+    def transposed(self) -> "Result":
+        """The model of the transposed matrix. Its `data` and `store` are still those of the fit."""
+        return self.with_parts(
+            rows=self.cols.conjugated(),
+            cols=self.rows.conjugated(),
+            row_ids=self.col_ids,
+            col_ids=self.row_ids,
+            posterior=self.posterior and self.posterior.transposed(),
+            feedback=self.feedback and self.feedback.transposed(self.s),
+            folded=self.folded and self.folded.transposed(),
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

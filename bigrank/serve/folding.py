@@ -1,7 +1,9 @@
-"""Adding rows to a model without a refit."""
+"""Adding rows or columns to a model, or entries to those that it has, without a refit.
+
+Columns are folded in as the rows of the transposed model, so below `fold_in` only rows are named.
+"""
 
 import logging
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,55 +11,140 @@ import pyarrow as pa
 
 from bigrank.errors import InputError, warn
 from bigrank.ingest.arrow import from_numpy
-from bigrank.ingest.sources import as_store
+from bigrank.ingest.sources import as_store, check_reading, is_store
 from bigrank.ingest.stored import store_entries
-from bigrank.model import Result, SideFactors
-from bigrank.model.lists import ColumnLists, offsets_of
-from bigrank.model.posterior import Posterior
+from bigrank.model import Result
+from bigrank.model.cache import CHUNKS
+from bigrank.model.folded import FoldedSide
+from bigrank.serve.history import NOUNS, StoredHistory, latest
 from bigrank.serve.predicting import SWAPPED, informed, looks_swapped, such_as
-from bigrank.serve.solving import Folded, fold_rows
-from bigrank.store import Ids, Store
+from bigrank.serve.training import missing_text, training_store
+from bigrank.serve.updating import NewEntries, Update, in_model
+from bigrank.store import COLS, Ids, Store
+from bigrank.store.ordering import DUPLICATES, Triples
+
+log = logging.getLogger("bigrank")
+
+AXES = ("rows", "cols")
 
 
 def fold_in(
-    model: Result, source: Any, again: bool, memory: str | int | None, reading: dict[str, Any]
+    model: Result,
+    source: Any,
+    afresh: bool,
+    memory: str | int | None,
+    reading: dict[str, Any],
+    *,
+    update: bool = False,
+    axis: str = "rows",
+    store: Any = None,
 ) -> Result:
-    is_array = _is_matrix(source, reading)
-    if is_array:
-        source = _as_rows(model, source)
-    store = as_store(source, reading, memory)
+    """`Model.fold_in`, whose `replace` is `afresh`."""
+    _check_request(afresh, update, axis, store, reading)
+    along, rule = AXES.index(axis), reading.get("duplicates") or _rule_of_fit(model)
+    with CHUNKS.within(memory):
+        view = model.transposed() if along == COLS else model
+        new = _read(model, source, along, update, store is not None, reading, memory)
+        returning = new.rows[new.rows < view.shape[0]]
+        returning = returning[informed(returning, view.rows.counts) >= 0]
+        if len(returning) and not (afresh or update):
+            _refuse_returning(view, returning, along)
+        change = Update(view, new, along, returning if afresh else returning[:0])
+        _tell_unknown(view, new, along)
+        history = None
+        if update and len(stored := change.rows_with_stored_entries(returning)):
+            entries = _training_store(model, store, reading, memory, along)
+            history = StoredHistory(view, stored, entries, along, memory)
+        result = change.run(history, rule if update else "last", memory)
+    return (result.transposed() if along == COLS else result).with_parts(store=model.store)
+
+
+def _check_request(
+    afresh: bool, update: bool, axis: str, store: Any, reading: dict[str, Any]
+) -> None:
+    check_reading(reading, "duplicates")
+    if axis not in AXES:
+        raise InputError(f"--axis (axis=) must be 'rows' or 'cols', not {axis!r}")
+    if update and afresh:
+        raise InputError(
+            "--update (update=True) keeps the earlier entries and --replace (replace=True) "
+            "discards them; give only one"
+        )
+    if store is not None and not update:
+        raise InputError(
+            "--store (store=) names the earlier entries for --update (update=True), "
+            "which is not given"
+        )
+    if reading.get("duplicates") not in (None, *DUPLICATES):
+        raise InputError(f"--duplicates (duplicates=) must be one of {', '.join(DUPLICATES)}")
+
+
+def _rule_of_fit(model: Result) -> str:
+    """What becomes of a repeated pair. A newer rating wins, whatever the fit did with repeats."""
+    return model.data.get("duplicates", "sum") if model.implicit else "last"
+
+
+def _as_fitted(model: Result) -> dict[str, Any]:
+    """The options that make a file's entries mean what those of the fit did."""
+    return {"implicit": True, "duplicates": _rule_of_fit(model)} if model.implicit else {}
+
+
+def _training_store(
+    model: Result, given: Any, reading: dict[str, Any], memory: str | int | None, axis: int
+) -> Store:
+    options = {key: value for key, value in reading.items() if key != "duplicates"}
+    store = training_store(model, given, _as_fitted(model) | options, memory)
+    if store is None:
+        raise InputError(
+            f"updating the {NOUNS[axis]}s of the fit needs {missing_text(model)}, or solve "
+            "them from the new entries alone with --replace (replace=True)"
+        )
+    return _of_the_same_type(model, store)
+
+
+def _of_the_same_type(model: Result, store: Store) -> Store:
     if store.is_complex and not model.is_complex:
         raise InputError("complex entries cannot be folded into a real model")
-    positions = np.arange(store.shape[0])
-    if is_array:
-        labels, cols = from_numpy(model.shape[0] + positions), np.arange(model.shape[1])
-    else:
-        labels = store.row_ids.take(positions)
-        cols = model.col_ids.lookup(store.col_ids)
+    return store
+
+
+def _read(
+    model: Result,
+    source: Any,
+    axis: int,
+    update: bool,
+    has_store: bool,
+    reading: dict[str, Any],
+    memory: str | int | None,
+) -> NewEntries:
+    own_ids, other_ids = (model.row_ids, model.col_ids)[:: -1 if axis else 1]
+    if is_array := _is_matrix(source, reading):
+        source = _as_lines(model, source, axis, update)
+    if not is_store(source):
+        reading = _as_fitted(model) | reading
+    elif update:
+        # These options are for the earlier entries, and for how the new ones join them.
+        reading = {} if has_store else {k: v for k, v in reading.items() if k != "duplicates"}
+    store = _of_the_same_type(model, as_store(source, reading, memory))
     swapped = not is_array and looks_swapped(model, store.row_ids, store.col_ids)
     if swapped:
         warn(f"the model knows far more of these ids the other way round: {SWAPPED}")
-    example = such_as(store.col_ids.take(np.arange(len(cols))), cols < 0)
-    owners, cols, values = _read(store, cols)
-    rows = model.row_ids.lookup(labels)
-    keep = (rows < 0) | (np.bincount(owners, minlength=len(rows)) > 0)
-    if not again:
-        _refuse_fitted(labels.filter(from_numpy(keep & (informed(rows, model.row_counts) >= 0))))
-    labels, rows, owners = (
-        labels.filter(from_numpy(keep)),
-        rows[keep],
-        (np.cumsum(keep) - 1)[owners],
-    )
-    row_ids = _extended(model.row_ids, labels.filter(from_numpy(rows < 0)))
-    rows[rows < 0] = np.arange(model.shape[0], len(row_ids))
-    usable = informed(cols, model.col_counts) >= 0
-    _tell_unknown(int((~usable).sum()), len(usable), example, swapped)
-    # Under a prior for the columns, even those entries tell something about the row's bias.
-    usable |= model.posterior is not None
-    counts = np.bincount(owners[usable], minlength=len(rows))
-    solved = fold_rows(model, offsets_of(counts), cols[usable], values[usable])
-    folded = _merged(model.folded, rows, rows[owners[cols >= 0]], cols[cols >= 0])
-    return _with_rows(model, row_ids, rows, counts, solved, folded)
+    *pairs, values = map(np.concatenate, zip(*store_entries(store), strict=True))
+    ids = store.row_ids, store.col_ids
+    labels, others = (ids[n].take(np.arange(store.shape[n])) for n in (axis, 1 - axis))
+    if is_array:
+        labels = from_numpy(len(own_ids) + np.arange(len(labels)))
+    row_ids, rows = _admitted(own_ids, labels)
+    cols = np.arange(len(others)) if is_array else other_ids.lookup(others)
+    earlier = FoldedSide() if model.folded is None else model.folded.sides[axis]
+    unknown_ids, at = _admitted(earlier.unknown_ids, others.filter(from_numpy(cols < 0)))
+    cols[cols < 0] = len(other_ids) + at
+    values = values.astype(np.result_type(values, float))
+    entries = latest(Triples(rows[pairs[axis]], cols[pairs[1 - axis]], values))
+    # An empty row of a table is added if it is new, and otherwise left as it is.
+    rows = np.union1d(rows[rows >= len(own_ids)], entries.lines)
+    fingerprint = None if is_array else store.fingerprint
+    return NewEntries(row_ids, rows, entries, unknown_ids, fingerprint, swapped)
 
 
 def _is_matrix(source: Any, reading: dict[str, Any]) -> bool:
@@ -67,110 +154,59 @@ def _is_matrix(source: Any, reading: dict[str, Any]) -> bool:
     return hasattr(source, "tocoo")
 
 
-def _as_rows(model: Result, array: Any) -> Any:
-    """An array has no ids: its columns are the model's, and its rows follow the model's."""
-    array = array.reshape(1, -1) if array.ndim == 1 else array
-    if model.row_ids.kind != "positions":
+def _as_lines(model: Result, array: Any, axis: int, update: bool) -> Any:
+    """An array has no ids: its lines follow the model's, and its other axis is the model's."""
+    noun, advice = NOUNS[axis], "fold in (row, column, value) triples, a DataFrame or a file"
+    if array.ndim == 1:
+        array = array.reshape((-1, 1) if axis else (1, -1))
+    if (model.row_ids, model.col_ids)[axis].kind != "positions":
+        raise InputError(f"the model has {noun} ids and an array has none; {advice}")
+    if update:
         raise InputError(
-            "the model has row ids and an array has none; "
-            "fold in (row, column, value) triples, a DataFrame or a file"
+            f"an array has no ids, so its {noun}s are always new ones; "
+            f"for --update (update=True), {advice}"
         )
-    if array.shape[-1:] != model.shape[1:]:
+    if array.ndim != 2 or array.shape[1 - axis] != model.shape[1 - axis]:
         raise InputError(
-            f"the new rows have shape {array.shape}, but the model has {model.shape[1]:,} columns"
+            f"the new {noun}s have shape {array.shape}, "
+            f"but the model has {model.shape[1 - axis]:,} {NOUNS[1 - axis]}s"
         )
     return array
 
 
-def _read(store: Store, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each entry's line in the store, its column in the model and its value."""
-    owners, indices, values = map(np.concatenate, zip(*store_entries(store), strict=True))
-    return owners, cols[indices], values
-
-
-def _refuse_fitted(labels: pa.Array) -> None:
-    if len(labels):
-        raise InputError(
-            f"the model already has {len(labels):,} of these rows, such as {labels[0].as_py()!r}. "
-            "To solve them again from these entries alone, give --replace (replace=True)"
-        )
-
-
-def _tell_unknown(unknown: int, count: int, example: str, swapped: bool) -> None:
-    message = f"{unknown:,} of {count:,} entries are in columns unknown to the model{example}"
-    if unknown == count:
-        doubt = SWAPPED if swapped else f"are these the ids that it was fitted on, or {SWAPPED}"
-        raise InputError(f"{message}; {doubt}")
-    if 2 * unknown > count:
-        warn(f"{message}; new columns need a new fit")
-    elif unknown:
-        logging.getLogger("bigrank").info("Note: %s.", message)
-
-
-def _extended(ids: Ids, new: pa.Array) -> Ids:
-    total = len(ids) + len(new)
-    if ids.kind == "positions" and new.equals(from_numpy(np.arange(len(ids), total))):
-        return Ids.positions(total)
+def _admitted(ids: Ids, labels: pa.Array) -> tuple[Ids, np.ndarray]:
+    """`ids` followed by the labels that it lacks, and the position of each label there."""
+    positions = ids.lookup(labels)
+    new = labels.filter(from_numpy(positions < 0))
+    positions[positions < 0] = added = np.arange(len(ids), len(ids) + len(new))
     if not len(new):
-        return ids
+        return ids, positions
+    if ids.kind == "positions" and new.equals(from_numpy(added)):
+        return Ids.positions(len(ids) + len(new)), positions
     parts = [ids.take(np.arange(len(ids))), new]
     kind = pa.int64() if all(pa.types.is_integer(p.type) for p in parts) else pa.large_string()
-    return Ids(pa.concat_arrays([part.cast(kind) for part in parts]))
+    return Ids(pa.concat_arrays([part.cast(kind) for part in parts])), positions
 
 
-def _merged(
-    earlier: ColumnLists | None, solved: np.ndarray, rows: np.ndarray, cols: np.ndarray
-) -> ColumnLists:
-    """The new pairs, and the earlier ones of the rows that were not solved again."""
-    if earlier is not None:
-        kept = np.setdiff1d(earlier.rows, solved)
-        owners, kept_cols = earlier.pairs(kept)
-        rows, cols = np.concatenate([kept[owners], rows]), np.concatenate([kept_cols, cols])
-    return ColumnLists.from_pairs(rows, cols)
-
-
-def _placed(old: np.ndarray, total: int, rows: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """`old` lengthened to `total` lines, with `new` at `rows`."""
-    dtype = np.result_type(old, np.complex64) if np.iscomplexobj(new) else old.dtype
-    array = np.zeros((total, *old.shape[1:]), dtype)
-    array[: len(old)] = old
-    array[rows] = new
-    return array
-
-
-def _with_rows(
-    model: Result,
-    row_ids: Ids,
-    rows: np.ndarray,
-    counts: np.ndarray,
-    solved: Folded,
-    folded: ColumnLists,
-) -> Result:
-    total = len(row_ids)
-    solved.factors[counts == 0] = solved.bias[counts == 0] = 0
-    factors = _placed(model.U * model.s.astype(float), total, rows, solved.factors)
-    # The new rows spoil the orthogonality of U; a rotation of both sides restores it.
-    U, s, rotation = np.linalg.svd(factors, full_matrices=False)
-    U = U.astype(np.result_type(model.U, np.complex64) if np.iscomplexobj(U) else model.U.dtype)
-    old_counts = model.row_counts
-    new_counts = None if old_counts is None else _placed(old_counts, total, rows, counts)
-    return replace(
-        model,
-        rows=SideFactors(U, _placed(model.row_bias, total, rows, solved.bias), new_counts),
-        s=s,
-        cols=SideFactors(model.V @ rotation.conj().T, model.cols.bias, model.cols.counts),
-        row_ids=row_ids,
-        posterior=_with_posterior(model.posterior, total, rows, solved),
-        folded=folded,
+def _refuse_returning(model: Result, rows: np.ndarray, axis: int) -> None:
+    raise InputError(
+        f"the model already has {len(rows):,} of these {NOUNS[axis]}s, such as "
+        f"{model.row_ids[rows[0]]!r}. To add these entries to those that they have, give --update "
+        "(update=True); to solve them from these entries alone, give --replace (replace=True)"
     )
 
 
-def _with_posterior(
-    posterior: Posterior | None, total: int, rows: np.ndarray, solved: Folded
-) -> Posterior | None:
-    if posterior is None or solved.posterior is None:
-        return None
-    old, (mean, variance) = posterior.rows, solved.posterior
-    mean = _placed(old.mean, total, rows, mean)
-    variance = _placed(old.variance, total, rows, variance)
-    return replace(posterior, rows=replace(old, mean=mean, variance=variance))
+def _tell_unknown(model: Result, new: NewEntries, axis: int) -> None:
+    cols, others = new.entries.indices, f"{NOUNS[1 - axis]}s"
+    unknown = int((informed(in_model(model, cols), model.cols.counts) < 0).sum())
+    first = cols[cols >= model.shape[1]][:1] - model.shape[1]
+    example = such_as(new.unknown_ids.take(first), first >= 0)
+    message = f"{unknown:,} of {len(cols):,} entries are in {others} unknown to the model{example}"
+    advice = f"--axis {AXES[1 - axis]} (axis={AXES[1 - axis]!r}) folds in new {others}"
+    if unknown == len(cols):
+        doubt = f"are these the ids that it was fitted on, or {SWAPPED} If they are new, {advice}"
+        raise InputError(f"{message}; {SWAPPED if new.swapped else doubt}")
+    if 2 * unknown > len(cols):
+        warn(f"{message}; {advice}")
+    elif unknown:
+        log.info("Note: %s; %s.", message, advice)

@@ -1,0 +1,143 @@
+"""The entries that returning rows already have, and how new ones join them."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from bigrank.errors import InputError, warn
+from bigrank.model import Result
+from bigrank.model.folded import keys_of, no_entries
+from bigrank.model.lists import spread
+from bigrank.store import ROWS, Store
+from bigrank.store.fingerprint import matches
+from bigrank.store.ordering import Triples, join
+
+NOUNS = ("row", "column")
+
+
+def latest(*parts: Triples) -> Triples:
+    """The entries in order. Of a repeated pair, the value in the latest part is kept."""
+    entries = join(parts)
+    order = np.argsort(keys := keys_of(entries), kind="stable")
+    return entries.take(order[np.diff(keys[order], append=-1) != 0])
+
+
+def values_in(held: Triples, wanted: Triples) -> np.ndarray:
+    """What `held`, which is in order, has for each pair of `wanted`: NaN if nothing."""
+    keys, asked = np.append(keys_of(held), -1), keys_of(wanted)
+    at = np.searchsorted(keys[:-1], asked)
+    return np.where(keys[at] == asked, np.append(held.values, np.nan)[at], np.nan)
+
+
+def combined(old: np.ndarray, new: np.ndarray, rule: str) -> np.ndarray:
+    """New values after the rule for duplicates. `old` is NaN where the pair is no repeat."""
+    if rule not in ("sum", "mean"):
+        return new
+    with np.errstate(over="ignore"):
+        both = old + new if rule == "sum" else old / 2 + new / 2
+    if np.isinf(both).any():
+        raise InputError("the sum of a repeated entry's values is too large to represent")
+    return np.where(np.isnan(old), new, both)
+
+
+def batches(rows: np.ndarray, sizes: np.ndarray, most: int) -> Iterator[np.ndarray]:
+    """Cut `rows`, which have `sizes` entries, into runs of about `most` entries, and sort each."""
+    cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // most, prepend=-1))
+    return (np.sort(rows[start:stop]) for start, stop in pairwise([*cuts.tolist(), len(rows)]))
+
+
+class StoredHistory:
+    """The entries that some rows of a model have in a store, at the model's positions.
+
+    `model` is seen with the store's `axis` as its rows, and `rows` ascend. A store that is not
+    that of the fit is `changed`, and is matched by id.
+    """
+
+    def __init__(
+        self, model: Result, rows: np.ndarray, store: Store, axis: int, memory: str | int | None
+    ) -> None:
+        self._model, self._rows, self._store, self._axis = model, rows, store, axis
+        self.changed = not matches(store, model.data.get("fingerprint"), memory)
+        self._lines = np.where(rows < store.shape[axis], rows, -1)
+        self._cols = np.arange(store.shape[1 - axis])
+        if self.changed:
+            ids = store.row_ids, store.col_ids
+            self._lines = ids[axis].lookup(model.row_ids.take(rows))
+            self._cols = model.col_ids.lookup(ids[1 - axis])
+        self._detached_cols = rows[:0] if model.folded is None else model.folded.sides[1].detached
+        self._cols[np.isin(self._cols, self._detached_cols)] = -1
+
+    def lines(self, rows: np.ndarray) -> np.ndarray:
+        """The store's line for each row, or -1 if none is to be read."""
+        at = np.minimum(np.searchsorted(self._rows, rows), len(self._rows) - 1)
+        return np.where(self._rows[at] == rows, self._lines[at], -1)
+
+    def could_have(self, entries: Triples) -> np.ndarray:
+        """Whether each entry lies in a row and a column whose stored entries would count."""
+        counted = (self.lines(entries.lines) >= 0) & (entries.indices < self._model.shape[1])
+        return counted & ~np.isin(entries.indices, self._detached_cols)
+
+    def entries(self, rows: np.ndarray) -> Triples:
+        """The entries of these rows, in order. Only the shards that have some are read."""
+        lines = self.lines(rows)
+        order = np.argsort(lines)[np.count_nonzero(lines < 0) :]
+        read = self._by_shard if self._axis in self._store.shards else self._across_shards
+        parts = [no_entries()]
+        for owners, indices, values in read(lines[order]) if len(order) else ():
+            cols = self._cols[indices]
+            parts.append(Triples(rows[order[owners]], cols, values).take(cols >= 0))
+        return latest(*parts)
+
+    def _by_shard(self, lines: np.ndarray) -> Iterator[Triples]:
+        """Entries whose line is an index into `lines`, which ascend."""
+        cuts = np.searchsorted(lines, self._store.shards[self._axis].lines)
+        for number in np.flatnonzero(np.diff(cuts)).tolist():
+            block = self._store.shard(self._axis, number)
+            owners = np.arange(cuts[number], cuts[number + 1])
+            own = lines[owners] - block.first
+            lengths = np.diff(block.offsets)[own]
+            at = spread(block.offsets[own], lengths)
+            yield Triples(np.repeat(owners, lengths), block.indices[at], block.values[at])
+
+    def _across_shards(self, lines: np.ndarray) -> Iterator[Triples]:
+        """The same for columns, from a store that has shards of rows only."""
+        owners = np.full(self._store.shape[self._axis], -1, np.int32)
+        owners[lines] = np.arange(len(lines))
+        for number in range(len(self._store.shards[ROWS])):
+            block = self._store.shard(ROWS, number)
+            at = np.flatnonzero(owners[block.indices] >= 0)
+            rows = block.first + np.searchsorted(block.offsets, at, "right") - 1
+            yield Triples(owners[block.indices[at]], rows, block.values[at])
+
+    def short_rows(self, rows: np.ndarray, stored: Triples, held: Triples) -> np.ndarray:
+        """The rows that hold fewer entries than they were solved from. Refuses one with none."""
+        rows = rows[np.isin(rows, self._rows)]
+        if not self.changed or not len(rows):
+            return rows[:0]
+        if len(absent := np.setdiff1d(rows, stored.lines)):
+            raise InputError(
+                f"the store that was to give the earlier entries has none for the "
+                f"{NOUNS[self._axis]} {self._model.row_ids[absent[0]]!r}. "
+                "Name the entries that the model was fitted on with --store (store=)"
+            )
+        if (counts := self._model.rows.counts) is None:
+            return rows[:0]
+        found = np.searchsorted(held.lines, rows, "right") - np.searchsorted(held.lines, rows)
+        return rows[found < counts.take(rows)]
+
+    def tell(self, short: list[Any], repeats: int) -> None:
+        """Warn of what a changed store may have lost, and of what it may have counted twice."""
+        if short:
+            warn(
+                f"the store is not that of the fit, and {len(short):,} of these "
+                f"{NOUNS[self._axis]}s, such as {self._model.row_ids[short[0]]!r}, have fewer "
+                "earlier entries in it than the model had; they are solved from those that remain"
+            )
+        if self.changed and repeats:
+            warn(
+                f"the store is not that of the fit, and {repeats:,} of the new entries were "
+                "combined with its values for the same pairs. If it already had some of the new "
+                "entries, they now count twice: name the store of the fit with --store (store=)"
+            )
