@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -66,6 +66,12 @@ class FoldedSide:
     unknown_ids: Ids = field(default_factory=lambda: Ids.positions(0))
     # The fingerprint of the latest source, if it has been folded along this axis only.
     source: str | None = None
+
+    def with_unknown(self, entries: Triples, ids: Ids) -> FoldedSide:
+        """With these entries, whose indices are positions in `ids`. Unused ids are dropped."""
+        used, indices = np.unique(entries.indices, return_inverse=True)
+        unknown = EntryLists.of(entries._replace(indices=indices))
+        return replace(self, unknown=unknown, unknown_ids=Ids(ids.take(used)))
 
     def check(self, lines: int) -> None:
         for positions in (self.solved, self.detached):

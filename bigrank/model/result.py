@@ -148,6 +148,11 @@ class Result(_Fields):
         return self.feedback is not None
 
     @property
+    def folded_lines(self) -> tuple[int, ...]:
+        """How many rows, and how many columns, have been solved since the fit."""
+        return tuple(len(side.solved) for side in self.folded.sides) if self.folded else (0, 0)
+
+    @property
     def is_complex(self) -> bool:
         parts = (self.rows.factors, self.cols.factors, self.rows.bias, self.cols.bias)
         return isinstance(self.mean, complex) or any(part.dtype.kind == "c" for part in parts)

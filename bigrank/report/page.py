@@ -134,7 +134,8 @@ def _fit_facts(model: Model) -> dict[str, Any]:
         "Seconds": model.details.get("seconds"),
         "Regularisation": model.details.get("reg"),
         "RMSE on the fit's hold-out": model.details.get("holdout_rmse"),
-        "Rows folded in": model.folded and len(model.folded.rows),
+        "Rows folded in": model.folded_lines[0] or None,
+        "Columns folded in": model.folded_lines[1] or None,
         "Settings": ", ".join(asked) or None,
     }
     return {name: value for name, value in facts.items() if value is not None}

@@ -18,7 +18,8 @@ def model_info(model: Result) -> dict[str, Any]:
         "iterations": model.iterations,
         "train_rmse": model.details.get("train_rmse"),
         "has_std": model.posterior is not None,
-        "folded_rows": 0 if model.folded is None else len(model.folded.rows),
+        "folded_rows": model.folded_lines[0],
+        "folded_cols": model.folded_lines[1],
         "store": model.data.get("path"),
         "settings": model.settings,
         "details": model.details,
@@ -42,8 +43,9 @@ def describe_model(model: Result) -> list[str]:
     ]
     if errors:
         lines.append(f"RMSE {', '.join(errors)}.")
-    if model.folded is not None:
-        lines.append(f"Rows folded in since the fit: {len(model.folded.rows):,}.")
+    for noun, count in zip(("Rows", "Columns"), model.folded_lines, strict=True):
+        if count:
+            lines.append(f"{noun} folded in since the fit: {count:,}.")
     return lines
 
 

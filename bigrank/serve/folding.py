@@ -16,8 +16,8 @@ from bigrank.ingest.stored import store_entries
 from bigrank.model import Result
 from bigrank.model.cache import CHUNKS
 from bigrank.model.folded import FoldedSide
-from bigrank.serve.history import NOUNS, StoredHistory, latest
 from bigrank.serve.predicting import SWAPPED, informed, looks_swapped, such_as
+from bigrank.serve.returning import NOUNS, StoredHistory, latest
 from bigrank.serve.training import missing_text, training_store
 from bigrank.serve.updating import NewEntries, Update, in_model
 from bigrank.store import COLS, Ids, Store
@@ -41,6 +41,10 @@ def fold_in(
 ) -> Result:
     """`Model.fold_in`, whose `replace` is `afresh`."""
     _check_request(afresh, update, axis, store, reading)
+    if reading.get("implicit") and not model.implicit:
+        raise InputError(
+            "the model was not fitted with --implicit (implicit=True), so its entries need values"
+        )
     along, rule = AXES.index(axis), reading.get("duplicates") or _rule_of_fit(model)
     with CHUNKS.within(memory):
         view = model.transposed() if along == COLS else model
@@ -81,12 +85,15 @@ def _check_request(
 
 def _rule_of_fit(model: Result) -> str:
     """What becomes of a repeated pair. A newer rating wins, whatever the fit did with repeats."""
-    return model.data.get("duplicates", "sum") if model.implicit else "last"
+    return (model.data.get("duplicates") or "sum") if model.implicit else "last"
 
 
 def _as_fitted(model: Result) -> dict[str, Any]:
     """The options that make a file's entries mean what those of the fit did."""
-    return {"implicit": True, "duplicates": _rule_of_fit(model)} if model.implicit else {}
+    if not model.implicit:
+        return {}
+    rule = _rule_of_fit(model)
+    return {"implicit": True} | ({} if rule == "sum" else {"duplicates": rule})
 
 
 def _training_store(

@@ -128,17 +128,31 @@ class Model(Result):
         )
 
     def fold_in(
-        self, source: Any, *, replace: bool = False, memory: str | int | None = None, **reading: Any
+        self,
+        source: Any,
+        *,
+        replace: bool = False,
+        update: bool = False,
+        axis: str = "rows",
+        store: Any = None,
+        memory: str | int | None = None,
+        **reading: Any,
     ) -> Model:
         """A new model that also has the rows of `source`, each solved with the columns fixed.
 
         `source` is a store, or anything that `ingest` takes with `reading`. The rows of an array
-        or a sparse matrix are appended. A row that the model already has entries for is refused,
-        unless `replace` is set: then it is solved again from `source` alone.
+        or a sparse matrix are appended. With `axis="cols"`, the columns are solved instead.
+
+        A row that the model already has entries for is refused, unless `update` or `replace` is
+        set. `update` solves it from its earlier entries and the new ones; `store` names the
+        entries of the fit if they have moved, and `duplicates` says what becomes of a repeated
+        pair. `replace` solves it from `source` alone.
         """
         from bigrank.serve.folding import fold_in
 
-        return Model.of(fold_in(self, source, replace, memory, reading))
+        return Model.of(
+            fold_in(self, source, replace, memory, reading, update=update, axis=axis, store=store)
+        )
 
     def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
         """Write the model as a Zarr group. `force` replaces an earlier output of bigrank."""

@@ -126,7 +126,7 @@ def _tally(model: Result, asked: Requested) -> _Tally:
         rows = known[(known >= 0) & (known < model.data.get("rows", model.shape[0]))]
         in_fit |= len(rows) > 0
         if model.folded is not None:
-            rows = rows[model.folded.runs(rows)[1] == 0]
+            rows = rows[~model.folded.are_detached(rows)]
         needs_store |= model.rows.counts is not None and len(rows) > 0
     return _Tally(unknown, example, in_fit, needs_store)
 

@@ -9,9 +9,9 @@ from bigrank.errors import InputError, warn
 from bigrank.model import Result
 from bigrank.model.cache import allowance
 from bigrank.model.folded import EntryLists, FoldedEntries, FoldedSide, no_entries
-from bigrank.serve.history import StoredHistory, batches, combined, latest, values_in
 from bigrank.serve.placing import with_rows
 from bigrank.serve.predicting import informed
+from bigrank.serve.returning import StoredHistory, batches, combined, latest, values_in
 from bigrank.serve.solving import Folded, fold_rows
 from bigrank.store import ROWS, Ids
 from bigrank.store.ordering import Triples
@@ -54,8 +54,8 @@ class Update:
         earlier = latest(folded.entries(), Triples(rows, model.shape[1] + unknown, values), adopted)
         self._earlier = earlier.take(~np.isin(earlier.lines, replaced))
         self._values = new.entries.values.astype(complex if model.is_complex else float)
-        # An entry that waited for its row is now given again, and has not happened twice.
-        self._settled = ~np.isnan(values_in(adopted, new.entries))
+        self._settled = np.zeros(len(self._values), bool)
+        # The same source again, along the other axis, tells of nothing that happened twice.
         self._second_axis = new.fingerprint is not None and new.fingerprint == other.source
         if self._second_axis:
             self._settle(values_in(self._earlier, new.entries))
@@ -164,15 +164,12 @@ class Update:
         new, own, n = self._new, self._own, self._model.shape[1]
         entries = latest(self._earlier, new.entries._replace(values=self._values))
         rows, cols, values = entries.take(entries.indices >= n)
-        used, cols = np.unique(cols - n, return_inverse=True)
         detached = new.rows if history is None else new.rows[history.lines(new.rows) < 0]
         side = FoldedSide(
             solved=np.union1d(own.solved, new.rows),
             detached=np.union1d(own.detached, detached),
-            unknown=EntryLists.of(Triples(rows, cols, values)),
-            unknown_ids=Ids(new.unknown_ids.take(used)),
             source=None if self._second_axis else new.fingerprint,
-        )
+        ).with_unknown(Triples(rows, cols - n, values), new.unknown_ids)
         return FoldedEntries.with_sides(entries.take(entries.indices < n), side, self._other)
 
 
@@ -180,7 +177,7 @@ def _adopt(side: FoldedSide, row_ids: Ids) -> tuple[FoldedSide, Triples]:
     """Take from the folded columns their entries in rows that were unknown, and no longer are."""
     cols, unknown, values = waiting = side.unknown.entries()
     rows = row_ids.lookup(side.unknown_ids)[unknown] if len(unknown) else unknown
-    side = replace(side, unknown=EntryLists.of(waiting.take(rows < 0)), source=None)
+    side = replace(side, source=None).with_unknown(waiting.take(rows < 0), side.unknown_ids)
     return side, latest(Triples(rows, cols, values).take(rows >= 0))
 
 
