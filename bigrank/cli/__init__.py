@@ -28,6 +28,7 @@ COMMANDS = (
     "recommend",
     "similar",
     "fold-in",
+    "export",
     "complete",
     "report",
 )

@@ -23,28 +23,36 @@ from bigrank.kernels.simd import (
     splat,
 )
 
-# One step estimates a vector of rows against four columns.
-_ROWS, _COLS = VECTOR_BYTES // 4, 4
+# One step estimates a vector of rows against four columns, or one row against four vectors of them.
+_LANES, _COLS = VECTOR_BYTES // 4, 4
+# Fewer rows than this go one at a time, since they would leave most lanes idle.
+_FEW_ROWS = 6
 # Columns that stay in the cache while all rows pass over them.
 _TILE = 1024
+# What a column's mark may be, other than 0.
+THIN, BARRED = 1, 2
 
 
 class Columns(NamedTuple):
-    """The right factor, and a padded copy with each coordinate divided by its entry of `units`."""
+    """The right factor, and panels of it with each coordinate divided by its entry of `units`."""
 
     exact: np.ndarray
     rough: np.ndarray
     units: np.ndarray
-    thin: np.ndarray
+    marks: np.ndarray
 
     @classmethod
     def of(cls, right: np.ndarray, thin: np.ndarray) -> "Columns":
         units = np.abs(right).max(axis=0)
-        return cls(right, _single(right / np.where(units > 0, units, 1), _COLS), units, thin)
+        rough = _panels(right / np.where(units > 0, units, 1), _COLS * _LANES)
+        return cls(right, rough, units, thin.astype(np.uint8))
 
 
-def _single(array: np.ndarray, multiple: int) -> np.ndarray:
-    return np.pad(array.astype(np.float32), ((0, -len(array) % multiple), (0, 0)))
+def _panels(lines: np.ndarray, multiple: int) -> np.ndarray:
+    """Single precision, padded to a multiple of lines. Each panel is `_LANES` lines, transposed."""
+    padded = np.zeros((len(lines) + -len(lines) % multiple, lines.shape[1]), np.float32)
+    padded[: len(lines)] = lines
+    return padded.reshape(-1, _LANES, lines.shape[1]).mT.copy()
 
 
 def best_columns(
@@ -57,23 +65,23 @@ def best_columns(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `top` largest entries of each row of left @ right.T, and their columns or -1, best first.
 
-    Row i skips the ascending columns seen[offsets[i]:offsets[i + 1]], and a thin column scores at
-    most caps[i]. Of equal scores the first column wins.
+    Row i skips the barred columns and the ascending columns seen[offsets[i]:offsets[i + 1]], and a
+    thin column scores at most caps[i]. Of equal scores the first column wins.
     """
     # The terms of an estimate add up to at most 1 in magnitude, which bounds its error.
     scaled = left * right.units
     units = np.abs(scaled).sum(axis=1)
     units[units == 0] = 1
-    rough = _single(scaled / units[:, None], _ROWS)
-    floors = np.where(np.arange(len(rough)) < len(left), -np.inf, np.inf).astype(np.float32)
-    panels = rough.reshape(-1, _ROWS, left.shape[1]).mT
-    scores, columns = np.full((len(left), top), -np.inf), np.full((len(left), top), -1, np.int64)
-    inputs = (left, panels, units, right.exact, right.rough, right.thin, caps, offsets, seen)
+    panels = _panels(scaled / units[:, None], _LANES)
+    floors = np.empty(len(panels) * _LANES, np.float32)
+    floors[: len(left)], floors[len(left) :] = -np.inf, np.inf
+    scores, columns = np.empty((len(left), top)), np.empty((len(left), top), np.int64)
+    scores[:], columns[:] = -np.inf, -1
+    inputs = (left, panels, units, right.exact, right.rough, right.marks, caps, offsets, seen)
     # Arrays from the network may be read-only, which Numba would compile a second time.
-    writable = (np.require(array, None, ["C", "W", "A"]) for array in inputs)
+    writable = [array if array.flags.carray else array.copy() for array in inputs]
     _search(*writable, offsets.copy(), floors, scores, columns)
-    order = np.lexsort((columns, -scores))
-    return np.take_along_axis(scores, order, 1), np.take_along_axis(columns, order, 1)
+    return scores, columns
 
 
 @intrinsic
@@ -93,23 +101,55 @@ def _lowest_bit(_: Any, bits: Any) -> Any:
 
 
 @helper
-def _next_candidates(panel: Any, right: Any, width: int, floors: Any, j: int, stop: int) -> Any:
+def _line(panels: Any, width: int, line: int) -> Any:
+    """Where a line starts in its panel. Its coordinates are `_LANES` apart."""
+    lane = line & (_LANES - 1)
+    return advance(panels, (line - lane) * width + lane)
+
+
+@helper
+def _bits(a: Any, b: Any, c: Any, d: Any, floor: Any) -> Any:
+    bits = _above(a, floor) | _above(b, floor) << _LANES
+    return bits | _above(c, floor) << 2 * _LANES | _above(d, floor) << 3 * _LANES
+
+
+@helper
+def _next_for_panel(panel: Any, right: Any, width: int, floors: Any, j: int, stop: int) -> Any:
     """The next step with estimates above their rows' floors: its column, and a bit for each."""
     floor = load(floors, 0)
     while j < stop:
         a = b = c = d = splat(panel, 0)
-        at = advance(right, j * width)
-        for k in range(width):
-            rows = load(panel, k * _ROWS)
+        at = _line(right, width, j)
+        for k in range(0, width * _LANES, _LANES):
+            rows = load(panel, k)
             a = add_product(a, rows, splat(at, at[k]))
-            b = add_product(b, rows, splat(at, at[k + width]))
-            c = add_product(c, rows, splat(at, at[k + 2 * width]))
-            d = add_product(d, rows, splat(at, at[k + 3 * width]))
-        bits = _above(a, floor) | _above(b, floor) << _ROWS
-        bits |= _above(c, floor) << 2 * _ROWS | _above(d, floor) << 3 * _ROWS
+            b = add_product(b, rows, splat(at, at[k + 1]))
+            c = add_product(c, rows, splat(at, at[k + 2]))
+            d = add_product(d, rows, splat(at, at[k + 3]))
+        bits = _bits(a, b, c, d, floor)
         if bits:
             return j, bits
         j += _COLS
+    return j, 0
+
+
+@helper
+def _next_for_row(row: Any, right: Any, width: int, floors: Any, j: int, stop: int) -> Any:
+    """The same for one row, with a column in each lane."""
+    floor, size = splat(floors, floors[0]), width * _LANES
+    while j < stop:
+        a = b = c = d = splat(row, 0)
+        at = _line(right, width, j)
+        for k in range(0, size, _LANES):
+            value = splat(row, row[k])
+            a = add_product(a, value, load(at, k))
+            b = add_product(b, value, load(at, k + size))
+            c = add_product(c, value, load(at, k + 2 * size))
+            d = add_product(d, value, load(at, k + 3 * size))
+        bits = _bits(a, b, c, d, floor)
+        if bits:
+            return j, bits
+        j += _COLS * _LANES
     return j, 0
 
 
@@ -124,7 +164,7 @@ def _replace_worst(scores: Any, columns: Any, size: int, score: float, column: i
             or (scores[other] == scores[child] and columns[other] > columns[child])
         ):
             child = other
-        if scores[child] >= score:
+        if scores[child] > score or (scores[child] == score and columns[child] <= column):
             break
         scores[node], columns[node] = scores[child], columns[child]
         node = child
@@ -138,7 +178,7 @@ def _search(
     units: np.ndarray,
     right: np.ndarray,
     rough: np.ndarray,
-    thin: np.ndarray,
+    marks: np.ndarray,
     caps: np.ndarray,
     offsets: np.ndarray,
     seen: np.ndarray,
@@ -147,33 +187,47 @@ def _search(
     scores: np.ndarray,
     columns: np.ndarray,
 ) -> None:
-    """Each row of `scores` and `columns` is a heap. An estimate must pass the row's floor."""
+    """Each row of `scores` and `columns` is a heap until the end.
+
+    An estimate must pass the row's floor.
+    """
     (n, width), top = right.shape, scores.shape[1]
     # Twice the most that rounding the factors, the sum and the floor can lose.
     slack = (width + 3) * 2.0**-23
     heaps, places, estimates = pointer(scores), pointer(columns), pointer(rough)
+    alone = len(left) < _FEW_ROWS
     for first in range(0, n, _TILE):
-        for start in range(0, len(left), _ROWS):
-            panel, floor = advance(pointer(panels), start * width), advance(pointer(floors), start)
+        for start in range(0, len(left), 1 if alone else _LANES):
+            rows, floor = _line(pointer(panels), width, start), advance(pointer(floors), start)
             step, stop = first, min(first + _TILE, n)
             while step < stop:
-                step, bits = _next_candidates(panel, estimates, width, floor, step, stop)
+                if alone:
+                    step, bits = _next_for_row(rows, estimates, width, floor, step, stop)
+                else:
+                    step, bits = _next_for_panel(rows, estimates, width, floor, step, stop)
                 while bits:
                     bit, bits = _lowest_bit(bits), bits & (bits - 1)
-                    i, j = start + bit % _ROWS, step + bit // _ROWS
+                    i = start if alone else start + bit % _LANES
+                    j = step + (bit if alone else bit // _LANES)
                     while cursors[i] < offsets[i + 1] and seen[cursors[i]] < j:
                         cursors[i] += 1
                     if j >= n or (cursors[i] < offsets[i + 1] and seen[cursors[i]] == j):
                         continue
-                    if thin[j] and caps[i] <= scores[i, 0]:
+                    if marks[j] == BARRED or (marks[j] == THIN and caps[i] <= scores[i, 0]):
                         continue
                     score = 0.0
                     for k in range(width):
                         score += left[i, k] * right[j, k]
                     if score > scores[i, 0]:
-                        score = min(score, caps[i]) if thin[j] else score
+                        score = min(score, caps[i]) if marks[j] == THIN else score
                         _replace_worst(
                             advance(heaps, i * top), advance(places, i * top), top, score, j
                         )
                         floors[i] = scores[i, 0] / units[i] - slack
-                step += _COLS
+                step += _COLS * _LANES if alone else _COLS
+    for i in range(len(left)):
+        heap, place = advance(heaps, i * top), advance(places, i * top)
+        for last in range(top - 1, 0, -1):
+            score, j = heap[last], place[last]
+            heap[last], place[last] = heap[0], place[0]
+            _replace_worst(heap, place, last, score, j)

@@ -4,7 +4,7 @@ import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 
@@ -53,17 +53,22 @@ class ChunkCache:
             self._trim()
         return chunk
 
-    @contextmanager
-    def within(self, memory: str | int | None) -> Iterator[None]:
+    def within(self, memory: str | int | None) -> AbstractContextManager[None]:
         """Size the cache for this budget. Of several at once, the smallest counts."""
-        limit = allowance(memory)
-        self._limits.append(limit)
+        return self.limited(allowance(memory))
+
+    @contextmanager
+    def limited(self, limit: int) -> Iterator[None]:
+        """The same, for a caller that knows its allowance."""
         try:
-            self._trim()
+            with self._lock:
+                self._limits.append(limit)
+                self._trim()
             yield
         finally:
-            self._limits.remove(limit)
-            self._trim()
+            with self._lock:
+                self._limits.remove(limit)
+                self._trim()
 
     def _trim(self) -> None:
         with self._lock:

@@ -67,6 +67,8 @@ class Lines:
             lines[positions < 0] = 0
             return lines
         flat, step = positions.ravel(), source.record["chunk"]
+        if positions.shape == (1,) and 0 <= (only := int(flat[0])) < len(self):
+            return self._chunk(only // step)[only % step][None].copy()
         if flat.max(initial=-1) >= len(self):
             raise IndexError(f"position {flat.max()} of {len(self)} lines")
         order = np.argsort(flat // step, kind="stable")

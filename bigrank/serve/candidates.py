@@ -1,41 +1,49 @@
 """The columns that a search may put forward, a band at a time."""
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from copy import copy
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bigrank.errors import InputError, whole
-from bigrank.kernels.ranking import Columns
+from bigrank.kernels.ranking import BARRED, Columns
 from bigrank.model import Result
-from bigrank.model.cache import allowance
 from bigrank.serve.predicting import informed, pieces
+from bigrank.serve.prepared import Prepared
 
 # Entries that a column needs before its own scores are believed.
 _SUPPORT = 5
 # The least and the most numbers in a band, and the bytes that each takes while it is prepared.
 _LEAST_BAND, _MOST_BAND, _BAND_BYTES = 2**17, 2**21, 48
+# Up to this share of the columns get bands of their own. Of more, the others are barred instead.
+_OWN_BANDS = 1 / 16
+
+Vectors = Callable[[Result, np.ndarray], np.ndarray]
 
 
-def thin_below(model: Result, min_count: int | None) -> int:
+def thin_below(prepared: Prepared, min_count: int | None) -> int:
     """The count below which a column is thin, and so not put forward; 0 if none is."""
-    if min_count is not None:
-        whole("min_count", min_count, 0)
+    fewest, usual, most = prepared.once(_supports)
+    least = usual if min_count is None else whole("min_count", min_count, 0)
+    if 0 < most < least:
+        raise InputError(f"no column has {least:,} entries; the most is {most:,}")
+    return least if most and least > fewest else 0
+
+
+def _supports(model: Result) -> tuple[int, int, int]:
+    """The fewest entries in a column, the number that is asked of one by default, and the most."""
     if model.cols.counts is None:
-        return 0
+        return 0, 0, 0
     counts, times = model.cols.counts.histogram()
-    if not counts.any():
-        return 0
-    if min_count is None:
-        # Without a penalty, a column with few more entries than the rank is fitted wildly.
-        wanted = max(_SUPPORT, 2 * model.rank) if model.settings.get("exact") else _SUPPORT
-        entries = np.cumsum(counts * times)
-        typical = counts[np.searchsorted(entries, entries[-1] / 2)]
-        min_count = min(wanted, (int(typical) + 1) // 2)
-    if min_count > counts[-1]:
-        raise InputError(f"no column has {min_count:,} entries; the most is {counts[-1]:,}")
-    return min_count if min_count > counts[0] else 0
+    # Without a penalty, a column with few more entries than the rank is fitted wildly.
+    wanted = max(_SUPPORT, 2 * model.rank) if model.settings.get("exact") else _SUPPORT
+    entries = np.cumsum(counts * times)
+    typical = counts[np.searchsorted(entries, entries[-1] / 2)]
+    return int(counts[0]), min(wanted, (int(typical) + 1) // 2), int(counts[-1])
 
 
 class Band(NamedTuple):
@@ -44,67 +52,105 @@ class Band(NamedTuple):
     positions: np.ndarray
     right: Columns
 
+    def find(self, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of these columns are in the band, and their places there."""
+        at = np.minimum(self.positions.searchsorted(cols), len(self.positions) - 1)
+        which = (self.positions[at] == cols).nonzero()[0]
+        return which, at[which]
+
 
 class Candidates:
     """A vector of `width` numbers for each column. Bands are kept if all fit, or else made anew.
 
     `vectors` takes positions, with -1 for a column without entries. A column with fewer than
     `least` entries is thin. With `drop_blank`, one whose vector is zero is no candidate.
+    `typical` is the mean vector of the candidates that are not thin. Nothing changes once it is
+    made, so threads can share it.
     """
 
     def __init__(
-        self,
-        model: Result,
-        vectors: Callable[[np.ndarray], np.ndarray],
-        least: int,
-        memory: str | int | None,
-        drop_blank: bool = False,
+        self, model: Result, vectors: Vectors, least: int, room: int, drop_blank: bool
     ) -> None:
-        self._vectors, self._least, self._drop_blank = vectors, least, drop_blank
+        self._vectors, self._least, self._drop_blank = partial(vectors, model), least, drop_blank
         self._counts, self.count = model.cols.counts, model.shape[1]
-        self.width = vectors(np.empty(0, np.int64)).shape[1]
-        room = allowance(memory)
+        self.width = self._vectors(np.empty(0, np.int64)).shape[1]
         self._size = min(max(room // _BAND_BYTES, _LEAST_BAND), _MOST_BAND)
-        # A band holds each number in double and in single precision, and a position and a flag.
-        fits = self.count * (12 * self.width + 9) <= room
-        self._keep = fits or self.count * self.width <= self._size
-        self._kept: list[Band] | None = None
-
-    def bands(self) -> Iterator[Band]:
-        """All the candidates, in the order of their positions."""
-        made = (Band(at, Columns.of(vectors, thin)) for at, vectors, thin in self._read())
-        if self._keep and self._kept is None:
-            self._kept = list(made)
-        return made if self._kept is None else iter(self._kept)
-
-    def any_supported(self) -> bool:
-        """Whether some candidate is not thin."""
-        return any(not thin.all() for _, thin in self._scan())
-
-    @cached_property
-    def typical(self) -> np.ndarray:
-        """The mean vector of the candidates that are not thin; unused, and zero, if none is."""
-        total, count = np.zeros(self.width), 0
-        if self._least:
-            for vectors, thin in self._scan():
-                total += np.sum(vectors, axis=0, where=~thin[:, None])
+        # A band holds each number in double and in single precision, and a position and a mark.
+        size = self.count * (12 * self.width + 9)
+        self.nbytes = size if size <= room or self.count * self.width <= self._size else 0
+        self._own: np.ndarray | None = None
+        self._only: np.ndarray | None = None
+        self._barred: np.ndarray | None = None
+        self._kept = list(self._made()) if self.nbytes else None
+        self.typical, self.any_supported = np.zeros(self.width), True
+        if least or drop_blank:
+            count = 0
+            for part, thin in self._scan():
+                self.typical += np.sum(part, axis=0, where=~thin[:, None])
                 count += int((~thin).sum())
-        return total / max(count, 1)
+            self.typical /= max(count, 1)
+            self.any_supported = count > 0
+
+    @classmethod
+    def of(
+        cls, prepared: Prepared, vectors: Vectors, least: int, room: int, drop_blank: bool = False
+    ) -> Candidates:
+        """Those of a model, which are made once if there is room to keep them."""
+        make = partial(cls, prepared.model, vectors, least, room, drop_blank)
+        return prepared.kept((vectors, least, room), make, room)
+
+    def restricted(self, only: np.ndarray | None, barred: np.ndarray | None) -> Candidates:
+        """`only` these ascending columns, without the `barred` ones. Their scores do not change."""
+        if only is None and barred is None:
+            return self
+        some = copy(self)
+        some._only, some._barred = only, barred
+        if only is not None and (self._kept is None or len(only) <= _OWN_BANDS * self.count):
+            some._own, some._only, some.count = only, None, len(only)
+            some._kept = None if self._kept is None else list(some._made())
+        return some
+
+    def bands(self) -> Iterable[Band]:
+        """All the candidates, in the order of their positions."""
+        bands = self._made() if self._kept is None else self._kept
+        return bands if self._only is None and self._barred is None else map(self._marked, bands)
+
+    def at(self, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The vectors of these columns, which of them are thin, and which are candidates."""
+        vectors, thin = self._vectors(informed(cols, self._counts)), np.zeros(len(cols), bool)
+        if self._least and self._counts is not None:
+            thin = self._counts.take(cols) < self._least
+        allowed = np.ones(len(cols), bool)
+        if self._drop_blank:
+            vectors.any(axis=1, out=allowed)
+        return vectors, thin, allowed
+
+    def are_barred(self, cols: np.ndarray) -> np.ndarray:
+        return np.isin(cols, () if self._barred is None else self._barred)
+
+    def _marked(self, band: Band) -> Band:
+        marks = band.right.marks.copy()
+        if self._only is not None:
+            marks[:], places = BARRED, band.find(self._only)[1]
+            marks[places] = band.right.marks[places]
+        if self._barred is not None:
+            marks[band.find(self._barred)[1]] = BARRED
+        return Band(band.positions, band.right._replace(marks=marks))
+
+    def _made(self) -> Iterator[Band]:
+        return (Band(at, Columns.of(vectors, thin)) for at, vectors, thin in self._read())
 
     def _scan(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each band's vectors and which are thin, without preparing a band that is not kept."""
-        if self._keep:
-            return ((band.right.exact, band.right.thin) for band in self.bands())
+        if self._kept is not None:
+            return ((band.right.exact, band.right.marks > 0) for band in self._kept)
         return ((vectors, thin) for _, vectors, thin in self._read())
 
     def _read(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         for piece in pieces(self.count, self.width, self._size):
-            at = np.arange(*piece.indices(self.count))
-            vectors, thin = self._vectors(informed(at, self._counts)), np.zeros(len(at), bool)
-            if self._counts is not None:
-                thin = self._counts.slice(piece.start, piece.stop) < self._least
-            if self._drop_blank:
-                some = vectors.any(axis=1)
-                at, vectors, thin = at[some], vectors[some], thin[some]
+            at = np.arange(*piece.indices(self.count)) if self._own is None else self._own[piece]
+            vectors, thin, allowed = self.at(at)
+            if not allowed.all():
+                at, vectors, thin = at[allowed], vectors[allowed], thin[allowed]
             if len(at):
                 yield at, vectors, thin

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _PUBLIC = """
     U s V mean row_bias col_bias clip shape rank row_ids col_ids row_counts col_counts
     method status iterations history settings details
-    predict evaluate to_dense recommend similar fold_in save
+    predict evaluate to_dense recommend recommend_from similar fold_in export save
 """
 
 
@@ -56,31 +56,15 @@ class Model(Result):
         return predicting.predict(self, rows, cols, return_std)
 
     def evaluate(
-        self,
-        source: Any,
-        *,
-        top: int | None = None,
-        store: Any = None,
-        memory: str | int | None = None,
-        client: Any = None,
-        **reading: Any,
+        self, source: Any, *, memory: str | int | None = None, **reading: Any
     ) -> dict[str, Any]:
-        """Measure the model on the entries of `source`: anything that `ingest` takes, or a store.
+        """Measure the error on the entries of `source`: anything that `ingest` takes, or a store.
 
         Returns `rmse`, `mae`, `nmae` (MAE over the training range), `count`, and the numbers of
         entries with `unknown_rows` and `unknown_cols`. `reading` holds `ingest`'s options.
         `memory` is the budget, which bounds how much of a large model is held at once.
-
-        With `top`, every entry is an interaction, and the lists of `recommend` get their `recall`,
-        `ndcg` and `coverage`, beside `popular_recall`, `popular_ndcg` and `popular_coverage` for
-        the most popular columns. `store` and `client` act as in `recommend`. A model of implicit
-        feedback has no errors, and its `top` is 10 by default.
         """
-        from bigrank.serve.evaluating import evaluate
-
-        return evaluate(
-            self, source, top=top, store=store, memory=memory, client=client, reading=reading
-        )
+        return predicting.evaluate(self, source, memory, reading)
 
     def to_dense(self) -> np.ndarray:
         """Every prediction, as an m x n array in the order of `row_ids` and `col_ids`."""
@@ -90,6 +74,8 @@ class Model(Result):
         self,
         rows: Any = None,
         top: int = 10,
+        candidates: Any = None,
+        exclude: Any = None,
         *,
         include_seen: bool = False,
         min_count: int | None = None,
@@ -100,19 +86,24 @@ class Model(Result):
     ) -> pa.Table:
         """The `top` unobserved columns for one row, some rows or (None) all rows, best first.
 
-        Returns an Arrow table of `row`, `col` and `score`, the unclipped prediction. A column
-        with fewer than `min_count` entries (by default 5) scores at most the row's average.
-        `store` names the observed entries, as a store or as anything that `ingest` takes with
-        `reading`, when the store of the fit has moved or grown.
+        Returns an Arrow table of `row`, `col` and `score`, the unclipped prediction. The lists
+        come from the `candidates` alone, and leave out `exclude`. Each is column ids for all the
+        rows; or for each row its own, as a mapping or a table of pairs; or a file of either.
+
+        A column with fewer than `min_count` entries (by default 5, and none for an implicit model)
+        scores at most the row's average. `store` names the observed entries, as a store or as
+        anything that `ingest` takes with `reading`, when those of the fit have moved.
         """
-        from bigrank.serve.recommending import recommendations
+        from bigrank.serve.recommending import note_ranking, recommendations
         from bigrank.serve.streaming import one_table
 
-        return one_table(
+        table = one_table(
             recommendations(
                 self,
                 rows,
                 top,
+                candidates=candidates,
+                exclude=exclude,
                 include_seen=include_seen,
                 min_count=min_count,
                 store=store,
@@ -121,11 +112,42 @@ class Model(Result):
                 reading=reading,
             )
         )
+        note_ranking(self)
+        return table
+
+    def recommend_from(
+        self,
+        cols: Any,
+        values: Any = None,
+        top: int = 10,
+        candidates: Any = None,
+        exclude: Any = None,
+        *,
+        min_count: int | None = None,
+        memory: str | int | None = None,
+    ) -> pa.Table:
+        """The `top` other columns for a new row that has `values` in `cols`, best first.
+
+        Returns an Arrow table of `col` and `score`: what `fold_in` and `recommend` would give,
+        without a new model. `cols` may also map ids to values. Without values, each column counts
+        as one interaction, or in a model of ratings as the highest rating. Unknown columns are
+        skipped. The other arguments act as in `recommend`.
+        """
+        from bigrank.serve.recommending import note_ranking, recommend_from
+
+        options = {"candidates": candidates, "exclude": exclude}
+        table = recommend_from(
+            self, cols, values, top, min_count=min_count, memory=memory, **options
+        )
+        note_ranking(self)
+        return table
 
     def similar(
         self,
         cols: Any = None,
         top: int = 10,
+        candidates: Any = None,
+        exclude: Any = None,
         *,
         min_count: int | None = None,
         memory: str | int | None = None,
@@ -134,13 +156,15 @@ class Model(Result):
         """The `top` nearest columns to one column, some columns or (None) all, nearest first.
 
         Returns an Arrow table of `col`, `neighbor` and `similarity`, the cosine between two
-        columns of the low-rank part. `min_count` acts as in `recommend`.
+        columns of the low-rank part. Unknown ids in a list are skipped. `candidates`, `exclude`
+        and `min_count` act as in `recommend`.
         """
         from bigrank.serve.similarity import neighbors
         from bigrank.serve.streaming import one_table
 
+        options = {"candidates": candidates, "exclude": exclude}
         return one_table(
-            neighbors(self, cols, top, min_count=min_count, memory=memory, client=client)
+            neighbors(self, cols, top, min_count=min_count, memory=memory, client=client, **options)
         )
 
     def fold_in(
@@ -169,6 +193,22 @@ class Model(Result):
         return Model.of(
             fold_in(self, source, replace, memory, reading, update=update, axis=axis, store=store)
         )
+
+    def export(
+        self,
+        folder: str | os.PathLike[str],
+        force: bool = False,
+        *,
+        memory: str | int | None = None,
+    ) -> None:
+        """Write rows.parquet and cols.parquet, with an `id`, a `bias` and a `vector` for each line.
+
+        The inner product of a row's vector and a column's is the score. `force` replaces an
+        earlier export.
+        """
+        from bigrank.serve.exporting import export
+
+        export(self, folder, force, memory)
 
     def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
         """Write the model as a Zarr group. `force` replaces an earlier output of bigrank."""

@@ -26,8 +26,11 @@ class Requested:
             asked = as_ids(asked).ravel()
             self.count = len(asked)
             self._positions = ids.lookup(asked) if len(asked) else np.empty(0, np.int64)
-            if (self._positions < 0).any():
+            if np.count_nonzero(self._positions < 0):
                 self._labels = _as_given(ids, asked)
+            elif self.count <= _PART:
+                self._labels = ids.take(self._positions)
+        self.type = ids.kind if self._labels is None else self._labels.type
 
     def parts(self) -> Iterator[tuple[pa.Array, np.ndarray]]:
         """The ids to print and their positions, or -1 if unknown. There is at least one part."""

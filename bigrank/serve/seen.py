@@ -1,44 +1,64 @@
 """The columns that each row has observed."""
 
 import logging
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bigrank.errors import InputError, warn
 from bigrank.model import Result
 from bigrank.model.lists import offsets_of, spread
+from bigrank.serve.pairs import Lists, grouped, owners_of, packed, runs, union
 from bigrank.store import ROWS, Store
 from bigrank.store.fingerprint import matches
 
-
-def _by_shard(store: Store, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Each shard that has some of these rows, which those are, and its own lines for them."""
-    edges = store.shards[ROWS].lines
-    order = np.argsort(rows, kind="stable")
-    cuts = np.searchsorted(rows[order], edges)
-    for number in np.flatnonzero(np.diff(cuts)).tolist():
-        which = order[cuts[number] : cuts[number + 1]]
-        yield number, which, rows[which] - edges[number]
+# Gives the array of this key from a cache, or else from the function.
+Keep = Callable[[Hashable, Callable[[], np.ndarray]], np.ndarray]
 
 
-def row_lengths(store: Store, rows: np.ndarray) -> np.ndarray:
-    """How many entries each has. Row -1 has none."""
-    lengths = np.zeros(len(rows), np.int64)
-    for number, which, lines in _by_shard(store, rows):
-        lengths[which] = np.diff(store.offsets(ROWS, number))[lines]
-    return lengths
+class _Pattern(NamedTuple):
+    """Which entries the rows of a store have. Row -1 has none."""
 
+    store: Store
+    keep: Keep
 
-def read_rows(store: Store, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The columns of these rows, one row after another. Reads each shard once."""
-    ends = offsets_of(lengths)
-    cols = np.empty(ends[-1], np.int64)
-    for number, which, lines in _by_shard(store, rows):
-        offsets, indices = store.pattern(ROWS, number)
-        cols[spread(ends[which], lengths[which])] = indices[spread(offsets[lines], lengths[which])]
-    return cols
+    def lengths(self, rows: np.ndarray) -> np.ndarray:
+        lengths = np.zeros(len(rows), np.int64)
+        for number, which, lines in self._by_shard(rows):
+            offsets = self._offsets(number)
+            lengths[which] = offsets[lines + 1] - offsets[lines]
+        return lengths
+
+    def read(self, rows: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Offsets, and the columns of these rows one after another. Reads each shard once."""
+        ends = offsets_of(lengths)
+        cols = np.empty(ends[-1], np.int64)
+        for number, which, lines in self._by_shard(rows):
+            found = runs(self._indices(number), self._offsets(number)[lines], lengths[which])
+            cols[slice(None) if len(rows) == 1 else spread(ends[which], lengths[which])] = found
+        return ends, cols
+
+    def _offsets(self, number: int) -> np.ndarray:
+        key = self.store.fingerprint, "offsets", number
+        return self.keep(key, lambda: self.store.offsets(ROWS, number))
+
+    def _indices(self, number: int) -> np.ndarray:
+        key = self.store.fingerprint, "indices", number
+        return self.keep(key, lambda: self.store.pattern(ROWS, number)[1])
+
+    def _by_shard(self, rows: np.ndarray) -> Iterator[tuple[int, Any, np.ndarray]]:
+        """Each shard that has some of these rows, which those are, and its own lines for them."""
+        edges = self.store.shards[ROWS].lines
+        if len(rows) == 1 and rows[0] >= 0:
+            number = int(edges.searchsorted(rows[0], "right")) - 1
+            yield number, slice(None), rows - edges[number]
+            return
+        order = np.argsort(rows, kind="stable")
+        cuts = np.searchsorted(rows[order], edges)
+        for number in np.flatnonzero(np.diff(cuts)).tolist():
+            which = order[cuts[number] : cuts[number + 1]]
+            yield number, which, rows[which] - edges[number]
 
 
 def match_columns(model: Result, store: Store) -> np.ndarray | None:
@@ -72,37 +92,36 @@ class Seen:
         store: Store | None,
         labels: Any,
         col_positions: np.ndarray | None,
+        keep: Keep = lambda _, read: read(),
     ) -> None:
         """`rows` are positions in the model, -1 if unknown, and `labels` their ids.
 
         `col_positions` is what `match_columns` gives for `store`.
         """
-        self._rows, self._store, self._folded = rows, store, model.folded
-        self._col_positions = col_positions
-        self._lines = self._lengths = np.zeros(len(rows), np.int64)
+        sources = []
         if store is not None:
             if col_positions is None:
                 lines = np.where(rows < store.shape[0], rows, -1)
             else:
                 lines = store.row_ids.lookup(labels)
-            self._lines, self._lengths = lines, row_lengths(store, lines)
-        self.counts = self._lengths
+            sources.append(_stored(_Pattern(store, keep), lines, col_positions))
         if model.folded is not None:
-            self.counts = self._lengths + model.folded.runs(rows)[1]
+            sources.append(Lists.of(*model.folded.runs(rows), model.folded.indices))
+        self.counts, self._read = union(sources, len(rows))
 
     def __call__(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
         """Offsets, and each row's ascending columns, for this part of the rows."""
-        lengths, cols = self._lengths[part], np.empty(0, np.int64)
-        if self._store is not None:
-            cols = read_rows(self._store, self._lines[part], lengths)
-        if self._col_positions is None and self._folded is None:
-            return offsets_of(lengths), cols
-        owners = np.repeat(np.arange(len(lengths)), lengths)
-        if self._col_positions is not None:
-            cols = self._col_positions[cols]
-            owners, cols = owners[cols >= 0], cols[cols >= 0]
-        if self._folded is not None:
-            more_owners, more_cols = self._folded.pairs(self._rows[part])
-            owners, cols = np.concatenate([owners, more_owners]), np.concatenate([cols, more_cols])
-        counts = np.bincount(owners, minlength=len(lengths))
-        return offsets_of(counts), cols[np.lexsort((cols, owners))]
+        return self._read(part)
+
+
+def _stored(pattern: _Pattern, lines: np.ndarray, col_positions: np.ndarray | None) -> Lists:
+    lengths = pattern.lengths(lines)
+
+    def read(part: slice) -> tuple[np.ndarray, np.ndarray]:
+        offsets, cols = pattern.read(lines[part], lengths[part])
+        if col_positions is None:
+            return offsets, cols
+        cols = col_positions[cols]
+        return grouped(packed(owners_of(offsets), cols)[cols >= 0], len(offsets) - 1)
+
+    return Lists(lengths, read)

@@ -1,19 +1,20 @@
 """The nearest columns to a column."""
 
-import logging
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from bigrank.errors import InputError, warn, whole
+from bigrank.errors import InputError, whole
 from bigrank.model import Result
 from bigrank.model.cache import CHUNKS
 from bigrank.serve.candidates import Candidates, thin_below
-from bigrank.serve.predicting import gather, informed, pieces
+from bigrank.serve.pairs import Lists, union
+from bigrank.serve.predicting import as_ids, gather, informed, pieces, such_as
+from bigrank.serve.prepared import Prepared, prepared_for
 from bigrank.serve.ranking import NOTHING, Best, Queries, search
 from bigrank.serve.requested import Requested
+from bigrank.serve.selection import Selection
 from bigrank.serve.streaming import Tables, table_of
 
 
@@ -25,34 +26,53 @@ def neighbors(
     min_count: int | None,
     memory: str | int | None,
     client: Any,
+    candidates: Any = None,
+    exclude: Any = None,
+    reading: dict[str, Any] | None = None,
+    need_one: bool = False,
 ) -> Tables:
-    """Yield `Model.similar`'s table in parts; the first is empty and has the schema."""
-    top = whole("top", top, 1)
-    asked = Requested(model.col_ids, cols)
-    _refuse_unknown(asked)
-    with CHUNKS.within(memory):
-        least = thin_below(model, min_count)
-        candidates = Candidates(model, partial(_directions, model), least, memory, drop_blank=True)
-        if not candidates.any_supported():
+    """Yield `Model.similar`'s table in parts; the first is empty and has the schema.
+
+    Unknown columns are skipped. One given alone is an error, and with `need_one` so are several.
+    """
+    top, prepared = whole("top", top, 1), prepared_for(model)
+    only = Selection("candidates", candidates, prepared, reading or {}, memory, of_columns=True)
+    barred = Selection("exclude", exclude, prepared, reading or {}, memory, of_columns=True)
+    if cols is not None:
+        need_one |= not (cols := as_ids(cols)).ndim
+    asked = Requested(model.col_ids, only.owners() if cols is None and only.is_paired else cols)
+    known = _tell_unknown(prepared, asked, need_one)
+    with CHUNKS.limited(room := prepared.room(memory)):
+        least = thin_below(prepared, min_count)
+        columns = Candidates.of(prepared, _directions, least, room, drop_blank=True)
+        if not columns.any_supported:
             raise InputError("the model has no factors by which to compare columns")
-        if blanks := asked.count - sum(len(_with_factors(model, at)) for _, at in asked.parts()):
-            tell = logging.getLogger("bigrank").info if cols is None else warn
-            tell(f"{blanks:,} of {asked.count:,} columns have no factors, and so no neighbors")
-        yield _queries(model, np.empty(0, np.int64)).finish(NOTHING)
-        parts = (_queries(model, _with_factors(model, at)) for _, at in asked.parts())
-        yield from search(parts, candidates, top, memory, client)
+        if blanks := known - sum(len(_with_factors(model, at)) for _, at in asked.parts()):
+            message = f"{blanks:,} of {asked.count:,} columns have no factors, and so no neighbors"
+            (prepared.tell if cols is None else prepared.warn)("blank columns", message)
+        yield _table(model, NOTHING.columns, NOTHING)
+        parts = (_queries(model, _with_factors(model, at), only, barred) for _, at in asked.parts())
+        columns = columns.restricted(only.everyone, barred.everyone)
+        yield from search(parts, columns, top, memory, client)
 
 
-def _refuse_unknown(asked: Requested) -> None:
-    first, count = None, 0
+def _tell_unknown(prepared: Prepared, asked: Requested, need_one: bool) -> int:
+    """Returns how many are known."""
+    first, example, count = None, "", 0
     for labels, positions in asked.parts():
         unknown = np.flatnonzero(positions < 0)
         if len(unknown) and not count:
-            first = labels[unknown[0]].as_py()
+            first, example = labels[unknown[0]].as_py(), such_as(labels, positions < 0)
         count += len(unknown)
-    if count:
+    if need_one and 0 < count == asked.count:
         more = f", nor {count - 1:,} more of those asked for" if count > 1 else ""
         raise InputError(f"the model has no column {first!r}{more}")
+    message = f"{count:,} of {asked.count:,} columns are unknown{example}, and get no neighbors"
+    if count > 1 and 2 * count > asked.count:
+        prepared.warn("columns", f"{message}. Are these the ids that the model was fitted on?")
+    elif count:
+        prepared.tell("columns", message)
+    return asked.count - count
 
 
 def _with_factors(model: Result, positions: np.ndarray) -> np.ndarray:
@@ -63,17 +83,20 @@ def _with_factors(model: Result, positions: np.ndarray) -> np.ndarray:
     return positions[some]
 
 
-def _queries(model: Result, positions: np.ndarray) -> Queries:
-    def table(best: Best) -> pa.Table:
-        col, neighbor = map(model.col_ids.take, (positions[best.queries], best.columns))
-        return table_of(col=col, neighbor=neighbor, similarity=best.scores.clip(-1, 1))
-
+def _queries(model: Result, positions: np.ndarray, only: Selection, barred: Selection) -> Queries:
+    count, labels = len(positions), model.col_ids.take(positions)
+    itself = Lists.of(np.arange(count), np.ones(count, np.int64), positions)
     return Queries(
         left=lambda part: _directions(model, positions[part]),
-        skipped=lambda part: (np.arange(len(positions[part]) + 1), positions[part]),
-        skips=np.ones(len(positions), np.int64),
-        finish=table,
+        skipped=union([itself, barred.lists(labels, positions)], count),
+        finish=lambda best: _table(model, positions, best),
+        offered=only.lists(labels, positions),
     )
+
+
+def _table(model: Result, positions: np.ndarray, best: Best) -> pa.Table:
+    col, neighbor = map(model.col_ids.take, (positions[best.queries], best.columns))
+    return table_of(col=col, neighbor=neighbor, similarity=best.scores.clip(-1, 1))
 
 
 def _directions(model: Result, cols: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """New rows from their entries, by the half-sweep of a fit with the model's columns fixed."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from bigrank.factorize.priors import IndependentPrior
 from bigrank.factorize.regression import Factors, Regression, solve_lines
 from bigrank.factorize.row_solvers import LeastNorm
 from bigrank.kernels.tiles import AHEAD
-from bigrank.model import Posterior, Result
+from bigrank.model import Result
 from bigrank.sampling.entries import Entries
-from bigrank.serve.predicting import gather, informed
+from bigrank.serve.predicting import gather, informed, pieces
+from bigrank.serve.prepared import prepared_for
 
 # In units of the data's variance. With less, a row with few entries has a singular system.
 _LEAST_NOISE = 1e-12
@@ -25,70 +26,117 @@ class Folded(NamedTuple):
     posterior: tuple[np.ndarray, np.ndarray] | None = None
 
 
+class _Solver(Protocol):
+    def __call__(self, entries: Entries, cols: np.ndarray) -> Folded:
+        """The entries' indices count within `cols`, which are positions in the model or -1."""
+
+
 def fold_rows(model: Result, offsets: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Folded:
     """Row i has the `values` from `offsets[i]` to `offsets[i + 1]`, in those positions of `cols`.
 
-    Only a model with a posterior takes entries in column -1, which is any unknown one.
+    Only a model with a posterior takes entries in column -1, which is any unknown one. After the
+    first call for a model, a few entries cost nothing that grows with its size.
     """
-    cols = np.where(cols < 0, model.shape[1], cols)
+    solve = prepared_for(model).once(_solver_of)
+    indices, n = np.zeros(len(cols) + AHEAD, np.uint32), model.shape[1]
+    if 0 < len(cols) <= n:
+        indices[: len(cols)], cols = np.arange(len(cols)), cols.astype(np.int64, copy=False)
+    else:
+        indices[: len(cols)], cols = cols + 1, np.arange(-1, n)
     values = values.astype(complex if model.is_complex else float)
-    entries = Entries(0, offsets, np.pad(cols.astype(np.uint32), (0, AHEAD)), {"value": values})
+    return solve(Entries(0, offsets, indices, {"value": values}), cols)
+
+
+def _solver_of(model: Result) -> _Solver:
     if model.posterior is not None:
-        return _bayes(model, model.posterior, entries)
-    entries = entries.with_values(values - model.mean - model.col_bias[cols])
+        return _Bayes(model)
     if model.settings.get("exact") or model.rows.counts is None:
-        return _least_squares(model, entries)
-    return _ridge(model, entries)
+        return _LeastSquares(model)
+    return _Ridge(model)
 
 
-def _bayes(model: Result, posterior: Posterior, entries: Entries) -> Folded:
+class _Bayes:
     """Regression under the fit's prior, in which a column's posterior variance counts as noise.
 
     The fit's own row update shrinks by the columns' variances instead. That suits columns that
     then adapt to the row; with fixed columns it shrinks too much, and predicts worse.
     """
-    known, n = posterior.rows, model.shape[1]
-    prior = IndependentPrior(known.prior_mean, known.prior_variance)
-    # The last of these n + 1 columns stands for every unknown one.
-    cols = np.append(informed(np.arange(n), model.col_counts), -1)
-    features, variance = posterior.cols.at(cols)
-    squares = np.append((prior.mean**2 + prior.variance)[:-1], 1)
-    loss = ColumnNoise(np.maximum(posterior.noise + variance @ squares, _LEAST_NOISE))
-    entries = entries.with_values((entries.values - posterior.offset) / (posterior.scale or 1))
-    fixed = Factors(features, np.zeros_like(features), biased=True)
-    rows = solve_lines(entries, fixed, Regression(prior, loss=loss))
-    # An unknown row is the prior, so a row adds (x - prior) . f to an unknown row's prediction:
-    # as a bias for the f of an unknown column, and as factors for the rest of f.
-    features[:, -1] = 1
-    moved = posterior.scale * (rows.mean - prior.mean)
-    factors = moved @ ((features - features[n]).T @ gather(model.V, cols))
-    return Folded(factors, moved @ features[n], (rows.mean, rows.variance))
+
+    def __init__(self, model: Result) -> None:
+        assert model.posterior is not None
+        self._posterior, self._counts, n = model.posterior, model.cols.counts, model.shape[1]
+        known = self._posterior.rows
+        self._prior = prior = IndependentPrior(known.prior_mean, known.prior_variance)
+        self._squares = np.append((prior.mean**2 + prior.variance)[:-1], 1)
+        # An unknown row is the prior, so a row adds (x - prior) . f to an unknown row's prediction:
+        # as a bias for the f of an unknown column, and as factors for the rest of f.
+        self._to_bias = np.append(self._posterior.cols.prior_mean[:-1].astype(float), 1)
+        self._to_factors = np.zeros((len(self._to_bias), model.rank))
+        for piece in pieces(n, len(self._to_bias), 2**20):
+            cols = informed(np.arange(*piece.indices(n)), self._counts)
+            features = self._posterior.cols.at(cols)[0][:, :-1] - self._to_bias[:-1]
+            self._to_factors[:-1] += features.T @ gather(model.cols.factors, cols)
+
+    def __call__(self, entries: Entries, cols: np.ndarray) -> Folded:
+        posterior, prior = self._posterior, self._prior
+        features, variance = posterior.cols.at(informed(cols, self._counts))
+        loss = ColumnNoise(np.maximum(posterior.noise + variance @ self._squares, _LEAST_NOISE))
+        entries = entries.with_values((entries.values - posterior.offset) / (posterior.scale or 1))
+        fixed = Factors(features, np.zeros(features.shape), biased=True)
+        rows = solve_lines(entries, fixed, Regression(prior, loss=loss))
+        moved = posterior.scale * (rows.mean - prior.mean)
+        return Folded(moved @ self._to_factors, moved @ self._to_bias, (rows.mean, rows.variance))
 
 
-def _least_squares(model: Result, entries: Entries) -> Folded:
+def _residuals(model: Result, entries: Entries, cols: np.ndarray) -> np.ndarray:
+    return entries.values - model.mean - gather(model.cols.bias, cols)[entries.picks()]
+
+
+class _LeastSquares:
     """The exact fit; where too few entries leave a choice, the smallest row of U."""
-    sizes = np.maximum(model.s / (model.s.max(initial=0) or 1), 1e-14).astype(float)
-    regression = Regression(IndependentPrior(0 * sizes, sizes**2), solver=LeastNorm())
-    return Folded(solve_lines(entries, Factors(model.V), regression).mean, np.zeros(entries.lines))
+
+    def __init__(self, model: Result) -> None:
+        sizes = np.maximum(model.s / (model.s.max(initial=0) or 1), 1e-14).astype(float)
+        self._regression = Regression(IndependentPrior(0 * sizes, sizes**2), solver=LeastNorm())
+        self._model = model
+
+    def __call__(self, entries: Entries, cols: np.ndarray) -> Folded:
+        entries = entries.with_values(_residuals(self._model, entries, cols))
+        fixed = Factors(self._model.cols.factors.take(cols))
+        return Folded(solve_lines(entries, fixed, self._regression).mean, np.zeros(entries.lines))
 
 
-def _ridge(model: Result, entries: Entries) -> Folded:
+class _Ridge:
     """A Gaussian prior like the fitted rows, and noise like the fit's error."""
-    assert model.row_counts is not None
-    error = model.details.get("holdout_rmse") or model.details.get("train_rmse")
-    spread = model.data.get("std") or 1.0
-    unit = max(spread if error is None else error, spread * _LEAST_NOISE**0.5)
-    root = np.sqrt(model.shape[1])
-    features = np.column_stack([model.V * root, np.ones(model.shape[1])])
-    fitted = np.flatnonzero(model.row_counts)
-    fitted = fitted[:: 1 + len(fitted) // 50_000]
-    factors = gather(model.U, fitted) * (model.s / root)
-    rows = np.column_stack([factors, model.row_bias[fitted]]) / unit
-    squares = np.average(np.abs(features) ** 2, axis=0, weights=model.col_counts)
-    prior = IndependentPrior(*_prior(rows, model.row_counts[fitted, None] * squares))
-    entries = entries.with_values(entries.values / unit)
-    means = solve_lines(entries, Factors(features), Regression(prior)).mean
-    return Folded(means[:, :-1] * (unit * root), means[:, -1] * unit)
+
+    def __init__(self, model: Result) -> None:
+        (m, n), counts = model.shape, model.rows.counts
+        assert counts is not None
+        error = model.details.get("holdout_rmse") or model.details.get("train_rmse")
+        spread = model.data.get("std") or 1.0
+        self._unit = max(spread if error is None else error, spread * _LEAST_NOISE**0.5)
+        self._model, self._root = model, np.sqrt(n)
+        fitted = np.flatnonzero(counts.slice(0, m))
+        fitted = fitted[:: 1 + len(fitted) // 50_000]
+        factors = gather(model.rows.factors, fitted) * (model.s / self._root)
+        rows = np.column_stack([factors, model.rows.bias.take(fitted)]) / self._unit
+        squares, total = np.zeros(model.rank + 1), 0.0
+        for piece in pieces(n, model.rank + 1, 2**20):
+            cols, given = np.arange(*piece.indices(n)), model.cols.counts
+            weights = np.ones(len(cols)) if given is None else gather(given, cols)
+            squares += weights @ np.abs(self._features(cols)) ** 2
+            total += weights.sum()
+        evidence = counts.take(fitted)[:, None] * (squares / total)
+        self._regression = Regression(IndependentPrior(*_prior(rows, evidence)))
+
+    def _features(self, cols: np.ndarray) -> np.ndarray:
+        factors = gather(self._model.cols.factors, cols)
+        return np.column_stack([factors * self._root, np.ones(len(cols))])
+
+    def __call__(self, entries: Entries, cols: np.ndarray) -> Folded:
+        entries = entries.with_values(_residuals(self._model, entries, cols) / self._unit)
+        means = solve_lines(entries, Factors(self._features(cols)), self._regression).mean
+        return Folded(means[:, :-1] * (self._unit * self._root), means[:, -1] * self._unit)
 
 
 def _prior(rows: np.ndarray, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ def table_of(**columns: np.ndarray | pa.Array) -> pa.Table:
 def one_table(parts: Tables) -> pa.Table:
     """One table of parts whose first is empty and has the schema."""
     empty, *rest = parts
-    return pa.concat_tables(rest or [empty])
+    return rest[0] if len(rest) == 1 else pa.concat_tables(rest or [empty])
 
 
 def predictions(

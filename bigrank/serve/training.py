@@ -3,16 +3,21 @@
 import glob
 import logging
 import os
+import stat
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import Any
+
+import numpy as np
 
 from bigrank.errors import BigrankWarning, InputError
 from bigrank.ingest.sources import as_store, is_store
 from bigrank.io import kind_of
+from bigrank.io.places import METADATA, Local
 from bigrank.model import Result
-from bigrank.store import Store
+from bigrank.store import COLS, ROWS, Store
 from bigrank.store.fingerprint import matches
 
 
@@ -22,8 +27,8 @@ def training_store(
     """The entries that the caller names; else those of the fit, if unchanged; else None."""
     if given is not None:
         # The options may be meant for another file of the same command.
-        return as_store(given, {} if is_store(given) else reading, memory)
-    for store in _candidates(model, memory):
+        return as_store(given, {} if is_store(given) else _as_fitted(model) | reading, memory)
+    for store in chain(_held(model), _recorded(model, memory)):
         if matches(store, model.data.get("fingerprint"), memory):
             # The next call need not search, nor read a file again.
             model.store = store
@@ -31,21 +36,110 @@ def training_store(
     return None
 
 
-def _candidates(model: Result, memory: str | int | None) -> Iterator[Store]:
-    """The store or the files of the fit: where they were, and then beside the model."""
+def latest_store(model: Result, memory: str | int | None) -> Store | None:
+    """The entries of the fit, with any that have since been added where they were; else None."""
+    held = list(_held(model))
+    if held and not _changed_since(_sources(model), held[0]):
+        return held[0]
+    for store in chain(_recorded(model, memory), held):
+        if matches(store, model.data.get("fingerprint"), memory):
+            model.store = store
+            return store
+        if _has_grown_from(store, model):
+            return store
+    return None
+
+
+def _has_grown_from(store: Store, model: Result) -> bool:
+    """Whether the store could be that of the fit with entries added, as far as the model can tell.
+
+    More were read into it, its values are not far less spread, and no row or column has fewer.
+    """
+    data, rows, cols = model.data, model.rows.counts, model.cols.counts
+    if rows is None or cols is None or "entries" not in data:
+        return False
+    if store.entries + store.repeated <= data["entries"] + data.get("repeated", 0):
+        return False
+    # New entries only add to the squared deviations, but a repeated one may replace a value.
+    if 2 * store.std * store.entries**0.5 < data.get("std", 0) * data["entries"] ** 0.5:
+        return False
+    folded = model.folded
+    for axis, name, counts in ((ROWS, "rows", rows), (COLS, "cols", cols)):
+        ids, own = ((model.row_ids, store.row_ids), (model.col_ids, store.col_ids))[axis]
+        now, fitted = store.counts(axis), data.get(name, len(ids))
+        lines = own.lookup(ids)[:fitted]
+        fewer = np.where(lines < 0, 0, now[lines]) < counts.slice(0, fitted)
+        if folded is not None:
+            # Their counts include entries that no store has.
+            touched = folded.indices if axis == COLS else folded.rows
+            fewer[touched[touched < fitted]] = False
+        if fewer.any():
+            return False
+    return True
+
+
+def _as_fitted(model: Result) -> dict[str, Any]:
+    return {"implicit": True} if model.implicit else {}
+
+
+def _sources(model: Result) -> list[str]:
+    return (model.data.get("origin") or {}).get("sources", [])
+
+
+def _changed_since(sources: list[str], store: Store) -> bool:
+    """Whether any of these files was written after they were read into the store."""
+    made = [state[-1] for state in states_of([store.path])]
+    return any(state[-1] >= min(made, default=0) for state in states_of(sources))
+
+
+def states_of(paths: Iterable[str]) -> list[tuple[Any, ...]]:
+    """For each local file behind these paths, what a write would alter. The last is its time.
+
+    A store has one such file, since its metadata vouches for the others.
+    """
+    states: list[tuple[Any, ...]] = []
+    for path in paths:
+        if "://" in path:
+            continue
+        if (state := _state(f"{path}/{METADATA}") or _state(path)) is None:
+            if any(mark in path for mark in "*?["):
+                found = (_state(name) for name in sorted(glob.glob(path, recursive=True)))
+                states += filter(None, found)
+        elif stat.S_ISDIR(state[1]):
+            names = (os.path.join(path, name) for name in sorted(Local(path).files()))
+            states += filter(None, map(_state, names))
+        else:
+            states.append(state)
+    return states
+
+
+def _state(path: str) -> tuple[Any, ...] | None:
+    try:
+        found = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    return path, found.st_mode, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+
+def _held(model: Result) -> Iterator[Store]:
+    """The store that the model has open, if it is still there."""
     if model.store is not None:
         with suppress(InputError):
             if Store(model.store.path).fingerprint == model.store.fingerprint:
                 yield model.store
+
+
+def _recorded(model: Result, memory: str | int | None) -> Iterator[Store]:
+    """The store or the files of the fit: where they were, and then beside the model."""
     if path := model.data.get("path"):
         for (place,) in _places(model, [path]):
             if _may_open(model, place) and kind_of(place) == "store":
                 with suppress(InputError):
                     yield Store(place)
-    origin = model.data.get("origin") or {}
-    for sources in _places(model, origin.get("sources", [])):
+    reading = _as_fitted(model) | (model.data.get("origin") or {}).get("reading", {})
+    for sources in _places(model, _sources(model)):
         if sources and all(map(_is_on_disk, sources)):
-            yield from _read_again(sources, origin.get("reading", {}), memory)
+            yield from _read_again(sources, reading, memory)
 
 
 def _read_again(
@@ -91,7 +185,7 @@ def _list(sources: list[str]) -> str:
 
 def fitted_on(model: Result) -> str | None:
     """Where the entries were at the time of the fit, if they were in a store or in files."""
-    sources = (model.data.get("origin") or {}).get("sources")
+    sources = _sources(model)
     return _list(sources) if sources else model.data.get("path")
 
 
@@ -110,9 +204,13 @@ def missing_text(model: Result) -> str:
     )
 
 
+def places_of_entries(model: Result) -> list[str]:
+    """Every place where the entries of the fit are looked for."""
+    recorded = list(filter(None, [model.data.get("path"), *_sources(model)]))
+    return [path for paths in _places(model, recorded) for path in paths]
+
+
 def files_behind(model: Result) -> list[str]:
     """The model's own folder, and every place where `training_store` may look for its entries."""
-    recorded = [model.data.get("path"), *(model.data.get("origin") or {}).get("sources", [])]
-    entries = [path for paths in _places(model, list(filter(None, recorded))) for path in paths]
     store = None if model.store is None else model.store.path
-    return list(filter(None, [model.path, store, *entries]))
+    return list(filter(None, [model.path, store, *places_of_entries(model)]))

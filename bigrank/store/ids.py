@@ -12,6 +12,7 @@ import numpy as np
 from bigrank.errors import InputError
 from bigrank.store.aliases import Aliases, aliases_of, integer_aliases
 from bigrank.store.spelling import each, each_distinct, spelled, spelling
+from bigrank.store.text_index import TextIndex
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -119,7 +120,8 @@ class Ids:
 
     def _find(self, asked: Any) -> np.ndarray:
         if self.kind == "text":
-            return _index_in(_text(asked), self._values)
+            found = self._index.find(asked := _text(asked))
+            return _index_in(asked, self._values) if found is None else found
         if isinstance(asked, np.ndarray):
             return self._find_integers(asked)
         integers, valid = _parse_integers(asked)
@@ -136,6 +138,10 @@ class Ids:
             unknown = asked.take(_arrow(again))
             rivals = (find(each_distinct(unknown, reading)) for reading in aliases.readings)
             found[again] = max(rivals, key=lambda positions: (positions >= 0).sum())
+
+    @cached_property
+    def _index(self) -> TextIndex:
+        return TextIndex(self._values)
 
     @cached_property
     def _aliases(self) -> Aliases | None:

@@ -209,6 +209,7 @@ def test_similar_needs_a_known_column_with_factors():
     with pytest.warns(BigrankWarning, match="no factors"):
         assert not len(model.similar("b"))
     with pytest.raises(InputError, match="no column 'z'"):
-        model.similar(["a", "z"])
+        model.similar("z")
+    assert model.similar(["z", "a"]) == model.similar("a")
     with pytest.raises(InputError, match="no factors"):
         random_model(rank=0).similar(0)

@@ -1,0 +1,158 @@
+"""A model as two Parquet files of vectors, whose inner products are its scores."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from bigrank.errors import InputError
+from bigrank.ingest.arrow import from_numpy
+from bigrank.io import contents, output_file, require_apart
+from bigrank.io.places import Local, Place, place
+from bigrank.model import Result
+from bigrank.model.cache import CHUNKS
+from bigrank.serve.predicting import gather, informed, pieces
+from bigrank.serve.streaming import table_of
+from bigrank.serve.training import files_behind
+
+FILES = ("rows.parquet", "cols.parquet")
+FORMULA = "score = dot(rows.vector, cols.vector)"
+_KEY, _VERSION = b"bigrank", 1
+# Numbers in one row group.
+_GROUP = 2**20
+
+
+def export(
+    model: Result, folder: str | os.PathLike[str], force: bool, memory: str | int | None
+) -> dict[str, Any]:
+    """`Model.export`. Returns the metadata that both files have."""
+    if model.is_complex:
+        raise InputError(
+            "a complex model has no real vectors to export; read its U, s and V from the model"
+        )
+    target = place(folder)
+    _check_folder(target, force)
+    for name in FILES:
+        require_apart((target / name).path, files_behind(model))
+    about = _about(model)
+    # Neither file appears until both are written.
+    with CHUNKS.within(memory), _removed_if_empty(target), ExitStack() as stack:
+        files = [stack.enter_context(output_file((target / name).path, force)) for name in FILES]
+        for axis, file in enumerate(files):
+            _write(model, axis, file, about)
+            file.flush()
+        _check_folder(target, force)
+    return about
+
+
+def _about(model: Result) -> dict[str, Any]:
+    parts = ["sqrt(s) * U[i]"], ["sqrt(s) * V[j]"]
+    if _has_biases(model):
+        parts[0].extend(["1", "mean + row_bias[i]"])
+        parts[1].extend(["col_bias[j]", "1"])
+    return {
+        "kind": "export",
+        "version": _VERSION,
+        "export_id": uuid.uuid4().hex,
+        "formula": FORMULA,
+        "bias": "What is left to add to the product. It is 0, since the vectors hold the biases.",
+        "row_vector": parts[0],
+        "col_vector": parts[1],
+        "differences": "The scores are not clipped. Unlike the product, recommend leaves out a "
+        "row's seen columns, caps the columns with fewer than min_count entries, and has a "
+        "fallback for a row without entries.",
+        "dimensions": model.rank + 2 * _has_biases(model),
+        "dtype": _precision(model).name,
+        "rows": model.shape[0],
+        "cols": model.shape[1],
+        "rank": model.rank,
+        "implicit": model.implicit,
+        "mean": model.mean,
+        "clip": model.clip,
+    }
+
+
+def _has_biases(model: Result) -> bool:
+    return not (model.implicit and model.rank)
+
+
+def _precision(model: Result) -> np.dtype:
+    """Single if the model is, unless its values are too large, too small or too far from zero."""
+    size = float(np.linalg.norm(model.s.astype(float))) / (model.shape[0] * model.shape[1]) ** 0.5
+    size = model.data.get("std") or size
+    fits = 1e-15 < size < 1e15 and (model.implicit or abs(model.mean) < 100 * size)
+    return np.dtype(np.float32 if fits and model.cols.factors.dtype == np.float32 else np.float64)
+
+
+def _write(model: Result, axis: int, file: IO[bytes], about: dict[str, Any]) -> None:
+    ids, side = ((model.row_ids, model.rows), (model.col_ids, model.cols))[axis]
+    width, dtype, roots = about["dimensions"], about["dtype"], np.sqrt(model.s.astype(float))
+
+    def table(at: np.ndarray) -> pa.Table:
+        known, vectors = informed(at, side.counts), np.ones((len(at), width), dtype)
+        vectors[:, : model.rank] = gather(side.factors, known) * roots
+        if _has_biases(model):
+            vectors[:, -1 - axis] = gather(side.bias, known) + (0 if axis else model.mean)
+        labels = ids.take(at)
+        return table_of(
+            id=labels.cast(pa.string()) if ids.kind == "text" else labels,
+            bias=np.zeros(len(at), dtype),
+            vector=pa.FixedSizeListArray.from_arrays(from_numpy(vectors.ravel()), width),
+        )
+
+    schema = table(np.empty(0, np.int64)).schema.with_metadata({_KEY: json.dumps(about)})
+    with pq.ParquetWriter(file, schema, use_dictionary=["bias"]) as writer:
+        for piece in pieces(len(ids), width, _GROUP):
+            writer.write_table(table(np.arange(*piece.indices(len(ids)))))
+
+
+def _check_folder(target: Place, force: bool) -> None:
+    """Refuse all but a new or empty folder and, with `force`, an earlier export."""
+    # Hidden files are the staging folders, or what file managers leave. They stay as they are.
+    names = sorted(name for name in target.names() if not name.startswith("."))
+    foreign = [name for name in names if name not in FILES or not _is_exported(target / name)]
+    if target.is_file() or foreign:
+        what = f"holds {contents.listed(foreign)}" if foreign else "is a file"
+        raise InputError(
+            f"{target.path} {what}, which is not part of an export, so even --force does not "
+            "replace it; choose another output"
+        )
+    if names and not force:
+        raise InputError(
+            f"{target.path} already exists; to replace it, use --force (in Python, force=True)"
+        )
+
+
+def _is_exported(file: Place) -> bool:
+    with (
+        suppress(OSError, ValueError, LookupError, TypeError, pa.ArrowException),
+        _opened(file) as f,
+    ):
+        return json.loads(pq.read_metadata(f).metadata[_KEY])["kind"] == "export"
+    return False
+
+
+def _opened(file: Place) -> Any:
+    if isinstance(file, Local):
+        return open(file.path, "rb")
+    import fsspec
+
+    system, key = fsspec.core.url_to_fs(file.path)
+    return system.open(key, "rb")
+
+
+@contextmanager
+def _removed_if_empty(target: Place) -> Iterator[None]:
+    """A failed export leaves no new folder."""
+    is_new = isinstance(target, Local) and not os.path.exists(target.path)
+    try:
+        yield
+    finally:
+        if is_new:
+            target.prune()
