@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 NAMES = ("movielens-small", "movietweetings", "jester")
+INTERACTIONS = ("movielens-small", "movietweetings", "lastfm", "online-retail")
 
 
 @cache
@@ -33,3 +34,21 @@ def split(folder, name):
 def rmse(model, test):
     rows, cols, values = test
     return float(np.sqrt(np.mean((model.predict(rows, cols) - values) ** 2)))
+
+
+def every_tenth(frame):
+    held = np.arange(len(frame)) % 10 == 9
+    return frame[~held], frame[held]
+
+
+def interactions(folder, name):
+    """The training and the test entries of one of `INTERACTIONS`, as frames."""
+    if name == "lastfm":
+        frame = pd.read_csv(folder / name / "user_artists.dat", sep="\t")
+    elif name == "online-retail":
+        lines = pd.read_parquet(folder / name / "invoices.parquet").query("Quantity > 0")
+        pairs = lines.groupby(["CustomerID", "StockCode"], sort=False, as_index=False)
+        frame = pairs["Quantity"].sum()
+    else:
+        frame = pd.DataFrame(dict(enumerate(entries(folder, name))))
+    return every_tenth(frame.set_axis(["user", "item", "value"], axis=1))

@@ -30,6 +30,8 @@ def command(
 
     PAIRS has a row id and a column id on each line. The output has the columns row, col and
     prediction, in the same order. An unknown id gets the mean plus whichever bias is known.
+    From a model of implicit feedback the prediction is a score: near 1 for a likely interaction,
+    and 0 for an unknown id.
     """
     with table_output(output, force, model, pairs) as write:
         from bigrank.serve import load

@@ -19,6 +19,13 @@ from bigrank.cli.recommend import store_option
     metavar="SOURCE",
     help="Entries that the fit has not seen. Without them the errors are training errors.",
 )
+@click.option(
+    "--top",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="The length of the lists that are scored on --test. Default: 10, but no lists "
+    "for an exact fit or a very large matrix of ratings.",
+)
 @store_option
 @reading_options
 @memory_option

@@ -81,10 +81,10 @@ def residuals(errors: Errors) -> str:
     return _image(axes)
 
 
-def error_by_entries(errors: Errors) -> str:
-    axes = _axes("training entries in the row", "RMSE")
-    names, _, rmse = errors.by_group()
-    for line, (label, color) in zip(rmse, _LINES, strict=False):
+def by_entries(groups: tuple[list[str], np.ndarray, np.ndarray], figure: str, baseline: str) -> str:
+    """A figure for each group of rows: the model's, and the baseline's if there is one."""
+    axes, (names, _, lines) = _axes("training entries in the row", figure), groups
+    for line, label, color in zip(lines, ("model", baseline), (_MODEL, _BASELINE), strict=False):
         axes.plot(line, color=color, label=label, marker="o", markersize=4)
     axes.set_xticks(range(len(names)), names, rotation=30, ha="right", rotation_mode="anchor")
     return _image(axes)

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bigrank.serve import Model
-from bigrank.serve.predicting import Matcher, gather, informed, matched_entries, values_at
+from bigrank.serve.evaluating import MatchedEntries
+from bigrank.serve.predicting import GROUPS, activity, informed, values_at
+from bigrank.serve.ranking_metrics import Ranking
 
-# Rows are grouped by their training entries: 0, 1, 2-3, 4-7 and so on.
-_GROUPS = 64
 # The histogram shows a random sample of this many residuals; the other figures use all.
 _SAMPLE = 200_000
 
@@ -41,30 +40,39 @@ class Errors:
     def by_group(self) -> tuple[list[str], np.ndarray, np.ndarray]:
         """For the groups that occur: their names, their entries, and each line's RMSE."""
         groups = np.flatnonzero(self.counts)
-        names = [
-            str(g) if g < 2 else f"{2 ** (g - 1):,}\u2013{2**g - 1:,}" for g in groups.tolist()
-        ]
-        return names, self.counts[groups], np.sqrt(self.squares[:, groups] / self.counts[groups])
+        counts = self.counts[groups]
+        return _names(groups), counts, np.sqrt(self.squares[:, groups] / counts)
 
 
-def measure(model: Model, baseline: Model | None, source: Any, reading: dict[str, Any]) -> Errors:
+def ndcg_by_group(ranking: Ranking) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """For the groups that occur: their names, their rows, and the model's and the popular NDCG."""
+    groups = np.flatnonzero(ranking.rows)
+    sums = np.array([scores.ndcg[groups] for scores in (ranking.model, ranking.popular) if scores])
+    return _names(groups), ranking.rows[groups], sums / ranking.rows[groups]
+
+
+def _names(groups: np.ndarray) -> list[str]:
+    return [str(g) if g < 2 else f"{2 ** (g - 1):,}\u2013{2**g - 1:,}" for g in groups.tolist()]
+
+
+def measure(model: Model, baseline: Model | None, entries: MatchedEntries) -> Errors:
     models = [model] if baseline is None else [model, baseline]
     places = [(_places(model, other, 0), _places(model, other, 1)) for other in models]
-    counts = np.zeros(_GROUPS, np.int64)
-    squares, absolute = np.zeros((2, len(models), _GROUPS))
-    sample, random, match = np.empty((len(models) + 1, 0)), np.random.default_rng(0), Matcher(model)
-    for rows, cols, values in matched_entries(match, source, reading):
+    counts = np.zeros(GROUPS, np.int64)
+    squares, absolute = np.zeros((2, len(models), GROUPS))
+    sample, random, match = np.empty((len(models) + 1, 0)), np.random.default_rng(0), entries.match
+    for rows, cols, values in entries:
         residuals = np.array(
             [
                 values - values_at(other, row_places(rows), col_places(cols))
                 for other, (row_places, col_places) in zip(models, places, strict=True)
             ]
         )
-        groups = _groups(model, rows)
-        counts += np.bincount(groups, minlength=_GROUPS)
+        groups = activity(model, rows)
+        counts += np.bincount(groups, minlength=GROUPS)
         for line, errors in enumerate(np.abs(residuals)):
-            squares[line] += np.bincount(groups, errors**2, _GROUPS)
-            absolute[line] += np.bincount(groups, errors, _GROUPS)
+            squares[line] += np.bincount(groups, errors**2, GROUPS)
+            absolute[line] += np.bincount(groups, errors, GROUPS)
         sample = _sampled(sample, np.vstack([random.random(len(rows)), residuals.real]))
     return Errors(counts, squares, absolute, sample[1:], match.unknown_rows, match.unknown_cols)
 
@@ -80,12 +88,6 @@ def _places(model: Model, other: Model, axis: int) -> Callable[[np.ndarray], np.
         return lambda at: informed(np.where(at < len(theirs), at, -1), counts)
     places = np.append(theirs.lookup(ours), -1)
     return lambda at: informed(places[at], counts)
-
-
-def _groups(model: Model, rows: np.ndarray) -> np.ndarray:
-    if model.rows.counts is None:
-        return np.zeros(len(rows), np.int64)
-    return np.frexp(gather(model.rows.counts, rows))[1]
 
 
 def _sampled(sample: np.ndarray, more: np.ndarray) -> np.ndarray:

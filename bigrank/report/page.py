@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 
 from bigrank import __version__
-from bigrank.errors import require, warn
-from bigrank.ingest.sources import check_reading
+from bigrank.errors import InputError, require, warn
 from bigrank.io import output_file, require_apart
 from bigrank.model import Lines
 from bigrank.model.cache import CHUNKS
-from bigrank.report.measuring import Errors, measure
+from bigrank.report.measuring import Errors, measure, ndcg_by_group
 from bigrank.serve import Model, load
+from bigrank.serve.evaluating import DEFAULT_TOP, MatchedEntries, check_top, reading_for
+from bigrank.serve.ranking_metrics import Ranking, verdict
 from bigrank.serve.training import files_behind, fitted_on, missing_text, training_store
 from bigrank.store import Store
+
+# Lists score every cell of the tested rows, and so many cells take some seconds.
+_CHEAP_LISTS = 10**10
 
 
 def write_report(
@@ -23,6 +27,7 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     test: Any = None,
+    top: int | None = None,
     store: Any = None,
     memory: str | int | None = None,
     force: bool = False,
@@ -32,23 +37,44 @@ def write_report(
 
     `test` has entries that the fit has not seen; without it the errors are training errors.
     `store` names the training entries if they have moved. Both take what `ingest` takes, with
-    the options in `reading`.
+    the options in `reading`. With `test`, the page also scores each row's `top` recommendations:
+    by default 10, but none for an exact fit or for over 10^10 cells of ratings. A model of
+    implicit feedback has those scores in place of the errors.
     """
-    check_reading(reading)
+    if top is not None and test is None:
+        raise InputError("--top (top=) scores lists on test entries; give --test (test=) too")
     for module in ("jinja2", "matplotlib"):
         require(module, "report", "the report")
     fitted = model if isinstance(model, Model) else load(model)
+    reading = reading_for(fitted, reading)
     require_apart(path, files_behind(fitted), test, store)
     with output_file(os.fspath(path), force) as file, CHUNKS.within(memory):
         entries = training_store(fitted, store, reading, memory)
-        baseline = None if entries is None else _baseline(entries, memory)
-        held_out = None if test is None else measure(fitted, baseline, test, reading)
-        training = None if entries is None else measure(fitted, baseline, entries, {})
+        if top is not None:
+            top = check_top(fitted, top, entries)
+        elif entries is not None and _gets_lists(fitted):
+            top = DEFAULT_TOP
+        baseline = training = held_out = ranking = None
+        if entries is not None and not fitted.implicit:
+            baseline = _baseline(entries, memory)
+            training = measure(fitted, baseline, MatchedEntries(fitted, entries, {}))
+        if test is not None:
+            with MatchedEntries(fitted, test, reading, memory, top is not None) as matched:
+                held_out = None if reading.get("implicit") else measure(fitted, baseline, matched)
+                ranking = None if top is None else matched.ranking(top, entries)
         missing = None
         if entries is None and "entries" in fitted.data:
-            missing = f"training errors and the baseline need {missing_text(fitted)}."
+            what = "ranking metrics" if fitted.implicit else "training errors and the baseline"
+            missing = f"{what} need {missing_text(fitted)}."
             warn(missing)
-        file.write(_render(fitted, training, held_out, missing).encode(errors="replace"))
+        file.write(_render(fitted, training, held_out, ranking, missing).encode(errors="replace"))
+
+
+def _gets_lists(model: Model) -> bool:
+    """Whether the page scores lists without being asked to."""
+    m, n = model.shape
+    plain = not model.is_complex and not model.settings.get("exact")
+    return model.implicit or (plain and m * n <= _CHEAP_LISTS)
 
 
 def _baseline(store: Store, memory: str | int | None) -> Model | None:
@@ -58,14 +84,22 @@ def _baseline(store: Store, memory: str | int | None) -> Model | None:
     return None if store.is_complex else fit(store, rank=0, memory=memory)
 
 
-def _render(model: Model, training: Errors | None, test: Errors | None, missing: str | None) -> str:
+def _render(
+    model: Model,
+    training: Errors | None,
+    test: Errors | None,
+    ranking: Ranking | None,
+    missing: str | None,
+) -> str:
     import jinja2
 
     from bigrank.report import figures
 
     errors = test or training
-    grouped = errors if model.rows.counts is not None else None
+    grouped = errors.by_group() if errors and model.rows.counts is not None else None
     baseline_rmse = float(training.rmse[1]) if training and len(training.rmse) > 1 else None
+    lists = ranking and ranking.summary()
+    ranked = ndcg_by_group(ranking) if ranking and ranking.popular else None
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -83,9 +117,17 @@ def _render(model: Model, training: Errors | None, test: Errors | None, missing:
         steps=figures.error_by_step(model, baseline_rmse),
         spectrum=figures.spectrum(model),
         residuals=errors and figures.residuals(errors),
-        by_entries=grouped and figures.error_by_entries(grouped),
-        groups=grouped and list(zip(*grouped.by_group()[:2], grouped.by_group()[2].T, strict=True)),
+        by_entries=grouped and figures.by_entries(grouped, "RMSE", "biases only"),
+        groups=grouped and _lines(*grouped),
+        lists=lists,
+        verdict=lists and verdict(model, lists),
+        ndcg_by_entries=ranked and figures.by_entries(ranked, "NDCG", "most popular"),
+        ndcg_groups=ranked and _lines(*ranked),
     )
+
+
+def _lines(names: list[str], counts: np.ndarray, figures: np.ndarray) -> list[Any]:
+    return list(zip(names, counts.tolist(), figures.T, strict=True))
 
 
 def _number(value: Any) -> str:

@@ -56,15 +56,31 @@ class Model(Result):
         return predicting.predict(self, rows, cols, return_std)
 
     def evaluate(
-        self, source: Any, *, memory: str | int | None = None, **reading: Any
+        self,
+        source: Any,
+        *,
+        top: int | None = None,
+        store: Any = None,
+        memory: str | int | None = None,
+        client: Any = None,
+        **reading: Any,
     ) -> dict[str, Any]:
-        """Measure the error on the entries of `source`: anything that `ingest` takes, or a store.
+        """Measure the model on the entries of `source`: anything that `ingest` takes, or a store.
 
         Returns `rmse`, `mae`, `nmae` (MAE over the training range), `count`, and the numbers of
         entries with `unknown_rows` and `unknown_cols`. `reading` holds `ingest`'s options.
         `memory` is the budget, which bounds how much of a large model is held at once.
+
+        With `top`, every entry is an interaction, and the lists of `recommend` get their `recall`,
+        `ndcg` and `coverage`, beside `popular_recall`, `popular_ndcg` and `popular_coverage` for
+        the most popular columns. `store` and `client` act as in `recommend`. A model of implicit
+        feedback has no errors, and its `top` is 10 by default.
         """
-        return predicting.evaluate(self, source, memory, reading)
+        from bigrank.serve.evaluating import evaluate
+
+        return evaluate(
+            self, source, top=top, store=store, memory=memory, client=client, reading=reading
+        )
 
     def to_dense(self) -> np.ndarray:
         """Every prediction, as an m x n array in the order of `row_ids` and `col_ids`."""

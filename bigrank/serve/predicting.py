@@ -1,9 +1,8 @@
-"""Predictions and their errors, a piece at a time."""
+"""Predictions, a piece at a time."""
 
 from __future__ import annotations
 
 import logging
-import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,6 @@ import numpy as np
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, warn
 from bigrank.model import Lines, Result
-from bigrank.model.cache import CHUNKS
 from bigrank.store.spelling import each, spelling
 
 if TYPE_CHECKING:
@@ -28,6 +26,8 @@ _SCATTERED_PIECE = 2**20
 _SAMPLE = 20_000
 # So many pairs with known ids show that the others are new, and not of another kind.
 _VOUCHING = 100
+# Rows are grouped by their training entries: 0, 1, 2-3, 4-7 and so on.
+GROUPS = 64
 SWAPPED = "are rows and columns swapped?"
 
 
@@ -59,6 +59,13 @@ def gather(array: Lines | np.ndarray, positions: np.ndarray) -> np.ndarray:
     return lines.astype(np.result_type(lines, np.float64), copy=False)
 
 
+def activity(model: Result, rows: np.ndarray) -> np.ndarray:
+    """Which of the `GROUPS` each of these rows is in."""
+    if model.rows.counts is None:
+        return np.zeros(len(rows), np.int64)
+    return np.frexp(gather(model.rows.counts, rows))[1]
+
+
 def _by_chunk(
     left: Lines, right: Lines, rows: np.ndarray, cols: np.ndarray
 ) -> Iterator[slice | np.ndarray]:
@@ -88,6 +95,11 @@ def _clipped(model: Result, values: np.ndarray) -> np.ndarray:
 
 
 def check_has_std(model: Result) -> None:
+    if model.implicit:
+        raise InputError(
+            "a model of implicit feedback gives scores that rank the columns, and those have no "
+            "standard deviation; leave out --std (return_std=True)"
+        )
     if model.posterior is None:
         raise InputError(
             f"this {model.method} model has no uncertainty estimates; "
@@ -164,6 +176,9 @@ class Matcher:
             f" and {self.unknown_cols:,} an unknown column{self._col_example}"
         )
         most = max(self.unknown_rows, self.unknown_cols)
+        given = "the mean plus whichever bias is known"
+        if self.model.implicit:
+            given = "the list for a new row, or no place in a list" if counted else "a score of 0"
         usual = counted and self.count - most >= max(_VOUCHING, self.count / 100)
         if self._looks_swapped or (2 * most > self.count and not usual):
             if self._looks_swapped:
@@ -171,10 +186,10 @@ class Matcher:
             elif most == self.count:
                 hint = "Are these the ids that the model was fitted on?"
             else:
-                hint = "Such pairs get only the mean plus whichever bias is known."
+                hint = f"Such pairs get only {given}."
             warn(f"most ids are unknown to the model: {text}. {hint}")
         elif self.unknown_rows + self.unknown_cols:
-            log.info("Note: %s; they get the mean plus whichever bias is known.", text)
+            log.info("Note: %s; they get %s.", text, given)
 
 
 def as_ids(ids: Any) -> np.ndarray:
@@ -212,61 +227,10 @@ def predict(model: Result, rows: Any, cols: Any, return_std: bool) -> Any:
     return (values, std_at(model, i, j).reshape(rows.shape)[()]) if return_std else values
 
 
-def matched_entries(
-    match: Matcher, source: Any, reading: dict[str, Any]
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Stream `source` as (row positions, column positions, values)."""
-    from bigrank.ingest import ReadOptions, read
-    from bigrank.ingest.sources import check_reading, is_store
-
-    check_reading(reading)
-    entries = read(source, ReadOptions(**reading))
-    for batch in entries:
-        assert batch.values is not None
-        yield *match(batch.rows, batch.cols), batch.values
-    if not is_store(source):
-        tell_read(entries.summary)
-    match.tell(counted=True)
-
-
 def tell_read(summary: Summary) -> None:
     """Say how a file was understood, so that a wrong guess shows."""
     if log.isEnabledFor(logging.INFO):
         log.info("\n".join([summary.choices(), *summary.lines()]))
-
-
-def evaluate(
-    model: Result, source: Any, memory: str | int | None, reading: dict[str, Any]
-) -> dict[str, Any]:
-    match = Matcher(model)
-    norm = absolute = 0.0
-    with CHUNKS.within(memory):
-        for rows, cols, values in matched_entries(match, source, reading):
-            errors = np.abs(values - values_at(model, rows, cols))
-            norm = math.hypot(norm, _norm(errors))
-            absolute += float(errors.sum())
-    mae, span = absolute / match.count, _training_span(model)
-    return {
-        "rmse": norm / math.sqrt(match.count),
-        "mae": mae,
-        "nmae": mae / span if span else None,
-        "count": match.count,
-        "unknown_rows": match.unknown_rows,
-        "unknown_cols": match.unknown_cols,
-    }
-
-
-def _norm(errors: np.ndarray) -> float:
-    """The Euclidean norm, even where the squares would overflow or vanish."""
-    largest = float(errors.max(initial=0))
-    return largest * float(np.linalg.norm(errors / largest)) if largest else 0.0
-
-
-def _training_span(model: Result) -> float | None:
-    low, high = model.data.get("min"), model.data.get("max")
-    if model.is_complex or low is None or high is None:
-        return None
-    return float(high - low)
 
 
 def to_dense(model: Result) -> np.ndarray:

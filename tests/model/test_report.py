@@ -11,6 +11,7 @@ from handmade import on_store, random_model, ratings, run
 import bigrank
 from bigrank import BigrankWarning
 from bigrank.report import measuring, write_report
+from bigrank.serve.evaluating import MatchedEntries
 
 
 class Page(HTMLParser):
@@ -37,7 +38,7 @@ def test_the_page_is_whole_and_users_text_stays_text(tmp_path, monkeypatch):
     page = Page("report.html")
     assert "script" not in page.tags
     assert f"{name}.zarr" in page.text
-    assert len(page.links) == 4
+    assert len(page.links) == 5
     for link in page.links:
         kind, _, content = link.partition(",")
         assert kind == "data:image/svg+xml;base64"
@@ -74,7 +75,9 @@ def test_constant_and_complex_fits(tmp_path, values):
 def test_errors_by_a_rows_entries(monkeypatch):
     monkeypatch.setattr(measuring, "_SAMPLE", 50)
     model = random_model(6, 20, row_counts=np.array([0, 1, 2, 3, 4, 7]))
-    errors = measuring.measure(model, None, model.to_dense() + np.arange(6)[:, None], {})
+    errors = measuring.measure(
+        model, None, MatchedEntries(model, model.to_dense() + np.arange(6)[:, None], {})
+    )
     names, counts, rmse = errors.by_group()
     assert (names, counts.tolist()) == (["0", "1", "2\u20133", "4\u20137"], [20, 20, 40, 40])
     np.testing.assert_allclose(rmse[0], np.sqrt([0, 1, 6.5, 20.5]), atol=1e-12)

@@ -1,0 +1,176 @@
+"""How well a model does on test entries, which are read once."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from bigrank.errors import InputError, warn, whole
+from bigrank.ingest import Batch, ReadOptions, is_in_memory, read
+from bigrank.ingest.encoding import Encoder
+from bigrank.ingest.sources import as_store, check_reading, is_store
+from bigrank.io import scratch_path
+from bigrank.model import Result
+from bigrank.model.cache import CHUNKS
+from bigrank.serve.predicting import Matcher, tell_read, values_at
+from bigrank.serve.ranking_metrics import Ranking, measure_lists
+from bigrank.serve.training import missing_text, training_store
+from bigrank.store import Store, StoreWriter
+
+DEFAULT_TOP = 10
+# Above this share of the test, a note becomes a warning.
+_MANY = 0.1
+
+
+def reading_for(model: Result, reading: dict[str, Any]) -> dict[str, Any]:
+    """The options for reading entries that go with this model."""
+    check_reading(reading)
+    return {**reading, "implicit": True} if model.implicit else reading
+
+
+class MatchedEntries(ExitStack):
+    """A context in which to iterate once over (row positions, column positions, values).
+
+    With `for_lists`, the pairs also go through the external sort into a scratch store, so that
+    `ranking` finds each row's pairs together and each pair once.
+    """
+
+    def __init__(
+        self,
+        model: Result,
+        source: Any,
+        reading: dict[str, Any],
+        memory: str | int | None = None,
+        for_lists: bool = False,
+    ) -> None:
+        super().__init__()
+        self.match = Matcher(model)
+        self._model, self._source, self._memory = model, source, memory
+        self._keep = for_lists and not is_store(source)
+        self._batches = self._read(ReadOptions(**reading))
+        self._store: Store | None = None
+        self.not_positive = 0
+
+    def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        return self._batches
+
+    def ranking(self, top: int, entries: Store | None, client: Any = None) -> Ranking:
+        """Read what is left, and score the lists that leave out the training `entries`."""
+        for _ in self:
+            pass
+        test = self._store or as_store(self._source, {}, self._memory)
+        return measure_lists(self._model, test, top, entries, self._memory, client)
+
+    def _read(self, options: ReadOptions) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        reading = read(self._source, options)
+        for batch in self._kept(iter(reading)) if self._keep else reading:
+            assert batch.values is not None
+            self.not_positive += int(np.count_nonzero(batch.values.real <= 0))
+            yield *self.match(batch.rows, batch.cols), batch.values
+        if not is_store(self._source):
+            tell_read(reading.summary)
+        self.match.tell(counted=True)
+
+    def _kept(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        path = self.enter_context(scratch_path(is_in_memory(self._source)))
+        writer = self.enter_context(StoreWriter(path, self._memory))
+        rows, cols = Encoder(), Encoder()
+        for batch in batches:
+            ones = np.ones(len(batch.rows), np.float32)
+            writer.append(rows.encode([batch.rows]), cols.encode([batch.cols]), ones)
+            yield batch
+        (row_ids, row_positions), (col_ids, col_positions) = rows.finish(), cols.finish()
+        self._store = writer.finish(row_ids, col_ids, row_positions, col_positions)
+
+
+def check_top(model: Result, top: int, entries: Store | None) -> int:
+    """`top`, if the model can give lists without the columns that its rows have seen."""
+    top = whole("top", top, 1)
+    if model.is_complex:
+        raise InputError("complex values have no order, so --top (top=) needs a real model")
+    if entries is None and model.rows.counts is not None:
+        raise InputError(f"the ranking metrics need {missing_text(model)}")
+    return top
+
+
+def evaluate(
+    model: Result,
+    source: Any,
+    *,
+    top: int | None,
+    store: Any,
+    memory: str | int | None,
+    client: Any,
+    reading: dict[str, Any],
+) -> dict[str, Any]:
+    """What `Model.evaluate` returns."""
+    reading = reading_for(model, reading)
+    implicit, entries = reading.get("implicit"), None
+    if top is None and implicit:
+        top = DEFAULT_TOP
+    if top is not None:
+        entries = training_store(model, store, reading, memory)
+        top = check_top(model, top, entries)
+    elif store is not None:
+        raise InputError("--store (store=) is for the ranking metrics; give --top (top=) too")
+    with (
+        CHUNKS.within(memory),
+        MatchedEntries(model, source, reading, memory, top is not None) as test,
+    ):
+        errors = {} if implicit else _errors(model, test)
+        lists = {} if top is None else test.ranking(top, entries, client).summary()
+    counts = {key: getattr(test.match, key) for key in ("count", "unknown_rows", "unknown_cols")}
+    if lists:
+        _tell_of_pairs(model, test, lists["seen_pairs"])
+    return errors | counts | lists
+
+
+def _tell_of_pairs(model: Result, test: MatchedEntries, seen: int) -> None:
+    total = test.match.count
+
+    def tell(count: int, text: str, doubtful: bool) -> None:
+        text = f"{count:,} {text}"
+        if doubtful and count > _MANY * total:
+            warn(text)
+        elif count:
+            logging.getLogger("bigrank").info("Note: %s.", text)
+
+    tell(
+        seen,
+        "of the test pairs are training pairs too. Lists leave those out, so they count as misses "
+        "for the model and for the most popular columns alike",
+        doubtful=True,
+    )
+    tell(
+        test.not_positive,
+        "of the test values are 0 or less, and count as interactions like the others; "
+        "leave them out of the test if they are not",
+        doubtful=model.implicit,
+    )
+
+
+def _errors(model: Result, test: MatchedEntries) -> dict[str, Any]:
+    norm = absolute = 0.0
+    for rows, cols, values in test:
+        errors = np.abs(values - values_at(model, rows, cols))
+        norm = math.hypot(norm, _norm(errors))
+        absolute += float(errors.sum())
+    count, span = test.match.count, _training_span(model)
+    mae = absolute / count
+    return {"rmse": norm / math.sqrt(count), "mae": mae, "nmae": mae / span if span else None}
+
+
+def _norm(errors: np.ndarray) -> float:
+    """The Euclidean norm, even where the squares would overflow or vanish."""
+    largest = float(errors.max(initial=0))
+    return largest * float(np.linalg.norm(errors / largest)) if largest else 0.0
+
+
+def _training_span(model: Result) -> float | None:
+    low, high = model.data.get("min"), model.data.get("max")
+    if model.is_complex or low is None or high is None:
+        return None
+    return float(high - low)
