@@ -10,6 +10,7 @@ from bigrank.errors import BigrankError, BigrankWarning, InputError
 if TYPE_CHECKING:
     from bigrank.api import fit, ingest, load, open
     from bigrank.impute import complete
+    from bigrank.ingest.splitting import split
     from bigrank.recovery import recover
     from bigrank.serve import Model
     from bigrank.store import Store
@@ -27,6 +28,7 @@ __all__ = [
     "load",
     "open",
     "recover",
+    "split",
 ]
 
 # Names load on first use, so that `bigrank --help` imports neither Dask nor Numba.
@@ -35,6 +37,7 @@ _HOMES = {
     "Model": "bigrank.serve",
     "Store": "bigrank.store",
     "recover": "bigrank.recovery",
+    "split": "bigrank.ingest.splitting",
 }
 
 

@@ -23,6 +23,26 @@ class Batch(NamedTuple):
     values: Any
 
 
+class TimedBatch(NamedTuple):
+    """Entries with the time of each: numbers, or datetime64 in UTC."""
+
+    rows: pa.Array
+    cols: pa.Array
+    values: np.ndarray
+    times: np.ndarray
+
+
+@dataclass
+class Timing:
+    """A request for the time of each line, and what the readers have found of it."""
+
+    # The column that the user named, or None to look for one.
+    column: str | int | None = None
+    label: str | None = None
+    # Which of "number", "local" and "zoned" have come.
+    kinds: set[str] = field(default_factory=set)
+
+
 def at_positions(rows: np.ndarray, cols: np.ndarray, values: np.ndarray | None) -> Batch:
     """Entries whose ids are their positions."""
     rows, cols = rows.astype(np.int64, copy=False), cols.astype(np.int64, copy=False)
@@ -92,8 +112,11 @@ class Summary:
 class Job:
     """The state that the readers of one call's sources share."""
 
-    def __init__(self, options: ReadOptions, values: bool = True) -> None:
+    def __init__(
+        self, options: ReadOptions, values: bool = True, timing: Timing | None = None
+    ) -> None:
         self.options = options
+        self.timing = timing
         self.values = values
         self.implicit = values and bool(options.implicit)
         # Whether an entry is incomplete without a value.

@@ -126,6 +126,12 @@ class IdParser:
         return from_text([str(number).removesuffix(".0") for number in numbers]), blank
 
 
+def changed_in_text(ids: pa.Array, sample: pa.Array) -> np.ndarray:
+    """Which text ids would be read as others from a delimited file that starts with `sample`."""
+    patterns = [r"(?s:[ \xa0].*|.*[ \t\xa0]|.*[\r\x00].*)", _float_spelling(sample)]
+    return matches(ids, "|".join(filter(None, patterns)))
+
+
 def _float_spelling(sample: pa.Array) -> str | None:
     """The pattern of the floats that stand for integers in a column that starts like this."""
     if not len(sample):

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from itertools import chain
 from typing import Any
@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from bigrank.errors import InputError
 from bigrank.ingest.arrow import to_numpy
-from bigrank.ingest.batches import Batch, Grid, Summary, counted
+from bigrank.ingest.batches import Batch, Grid, Job, Summary, counted
 from bigrank.ingest.checks import check_ids, check_repeats
 from bigrank.ingest.encoding import Encoder, Lister
 from bigrank.ingest.objects import is_path
@@ -26,6 +26,8 @@ from bigrank.store import Ids, Store, StoreWriter
 _MOST_WAITING = 2**22
 _LARGE = 20_000_000
 _MERGED = {"last": "the last value wins", "mean": "values are averaged", "sum": "values are added"}
+# Takes the codes of some rows and columns, their values, and any further field of the entries.
+Append = Callable[..., None]
 
 
 def ingest(
@@ -47,25 +49,30 @@ def ingest(
     require_apart(path, source)
     reading = read(source, options)
     rule = duplicates or ("sum" if reading.job.implicit else "last")
-    only = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
 
     def new_writer() -> StoreWriter:
         return StoreWriter(path, memory, rule, shard_size, force)
 
     with new_writer() as writer:
-        if isinstance(only, Store) or (is_path(only) and _is_store(only)):
-            if options not in (None, ReadOptions(), ReadOptions(implicit=True)):
-                raise InputError(
-                    "the source is a store already, so options for reading cannot apply"
-                )
-            return _copy(only if isinstance(only, Store) else Store(only), writer)
+        if (store := given_store(source, options)) is not None:
+            return _copy(store, writer)
         pieces = reading.pieces()
         pieces = chain([next(pieces)], pieces)
         if duplicates or rule == "sum" or not reading.job.sums or reading.job.found > 1:
-            return _write(pieces, reading, writer, rule, bool(duplicates))
+            return write_store(pieces, reading, writer, rule, bool(duplicates))
     rule = "sum"
     with new_writer() as writer:
-        return _write(pieces, reading, writer, rule, True)
+        return write_store(pieces, reading, writer, rule, True)
+
+
+def given_store(source: Any, options: ReadOptions | None) -> Store | None:
+    """The store that a source is, if it is one and no more."""
+    only = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
+    if not isinstance(only, Store) and not (is_path(only) and _is_store(only)):
+        return None
+    if options not in (None, ReadOptions(), ReadOptions(implicit=True)):
+        raise InputError("the source is a store already, so options for reading cannot apply")
+    return only if isinstance(only, Store) else Store(only)
 
 
 def _is_store(path: Any) -> bool:
@@ -79,24 +86,12 @@ def _copy(store: Store, writer: StoreWriter) -> Store:
     return writer.finish(store.row_ids, store.col_ids, source=store.source)
 
 
-def _write(
+def write_store(
     pieces: Iterator[Any], reading: Reading, writer: StoreWriter, rule: str, chosen: bool
 ) -> Store:
+    """Write and publish the `pieces` of a reading. `chosen` says that repeats are expected."""
     job, summary = reading.job, reading.summary
-    coders: list[Any] = [
-        (Lister() if summary.layout == "table" else Encoder()) if named else None
-        for named in summary.named
-    ]
-    if summary.layout == "table":
-        _append_grids(pieces, coders, writer)
-    else:
-        _append_batches(pieces, coders, writer)
-    (row_ids, row_positions), (col_ids, col_positions) = (
-        coder.finish() if coder else (Ids.positions(size), None)
-        for coder, size in zip(coders, job.shape, strict=True)
-    )
-    check_ids(job, row_ids, col_ids, row_positions, col_positions)
-    del coders
+    row_ids, col_ids, row_positions, col_positions = encode(pieces, job, writer.append)
     pa.default_memory_pool().release_unused()
     if summary.entries > _LARGE:
         logging.getLogger("bigrank").info(f"Sorting and writing {summary.entries:,} entries...")
@@ -106,17 +101,41 @@ def _write(
     return store
 
 
-def _append_grids(grids: Iterable[Grid], listers: list[Lister | None], writer: StoreWriter) -> None:
+def encode(
+    pieces: Iterator[Any], job: Job, append: Append
+) -> tuple[Ids, Ids, np.ndarray | None, np.ndarray | None]:
+    """Call `append` with the entries in order, their ids as codes, and check the ids.
+
+    Returns the ids of the rows and the columns, and then the position of each code among them.
+    """
+    summary = job.summary
+    coders: list[Any] = [
+        (Lister() if summary.layout == "table" else Encoder()) if named else None
+        for named in summary.named
+    ]
+    if summary.layout == "table":
+        _append_grids(pieces, coders, append)
+    else:
+        _append_batches(pieces, coders, append)
+    (row_ids, row_positions), (col_ids, col_positions) = (
+        coder.finish() if coder else (Ids.positions(size), None)
+        for coder, size in zip(coders, job.shape, strict=True)
+    )
+    check_ids(job, row_ids, col_ids, row_positions, col_positions)
+    return row_ids, col_ids, row_positions, col_positions
+
+
+def _append_grids(grids: Iterable[Grid], listers: list[Lister | None], append: Append) -> None:
     for grid in grids:
         rows, cols = (
             at + lister.add(ids) if lister else to_numpy(ids)[at]
             for lister, ids, at in zip(listers, grid[:2], grid[2:4], strict=True)
         )
-        writer.append(rows, cols, grid.values)
+        append(rows, cols, grid.values)
 
 
 def _append_batches(
-    batches: Iterable[Batch], encoders: list[Encoder | None], writer: StoreWriter
+    batches: Iterable[Batch], encoders: list[Encoder | None], append: Append
 ) -> None:
     waiting: list[Batch] = []
     count = 0
@@ -126,12 +145,12 @@ def _append_batches(
             count += len(batch.rows)
         enough = min(2 * sum(encoder.hashed for encoder in encoders if encoder), _MOST_WAITING)
         if waiting and (batch is None or count >= enough):
-            rows, cols, values = zip(*waiting, strict=True)
+            rows, cols, *fields = zip(*waiting, strict=True)
             codes = (
                 encoder.encode(list(ids)) if encoder else np.concatenate([to_numpy(i) for i in ids])
                 for encoder, ids in zip(encoders, (rows, cols), strict=True)
             )
-            writer.append(next(codes), next(codes), np.concatenate(values))
+            append(next(codes), next(codes), *map(np.concatenate, fields))
             waiting, count = [], 0
 
 

@@ -38,7 +38,7 @@ def entry_columns(sheet: Sheet, job: Job) -> list[int]:
     given = given_columns(sheet, wanted[: 2 if ones else 3])
     free = [c for c in range(job.options.skip_columns, sheet.width) if c not in given]
     columns, guessed = _id_columns(sheet, given[:2], free)
-    spare = [c for c in free if c not in columns]
+    spare = [c for c in free if c not in (*columns, sheet.time)]
     if not ones:
         value = given[names.VALUE]
         columns += _value_column(sheet, job, columns, spare) if value is None else [value]
@@ -79,6 +79,8 @@ def _id_columns(
 
 def _may_be_ids(sheet: Sheet, column: int) -> bool:
     name, cells = _name(sheet, column), sheet.cells(column)
+    if column == sheet.time:
+        return False
     if _is_named_as_ids(sheet, column):
         return True
     other = names.is_period(name) or names.is_count(name) or names.is_event(name)

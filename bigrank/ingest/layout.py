@@ -171,11 +171,11 @@ def find_column(sheet: Sheet, wanted: str | int, flag: str) -> int:
 def unclaimed(sheet: Sheet, options: ReadOptions, taken: list[int | None]) -> list[int]:
     """The columns that could still have a role. An index or a time is the last choice."""
     free = [c for c in range(options.skip_columns, sheet.width) if c not in taken]
-    if not sheet.header:
-        return free
-    header = sheet.header
+    header, extras = sheet.header, [[sheet.time]]
     for is_extra in (names.is_index, names.is_time):
-        rest = [c for c in free if not is_extra(header[c])]
+        extras.append([c for c in free if header and is_extra(header[c])])
+    for extra in map(set, extras):
+        rest = [c for c in free if c not in extra]
         if len(rest) >= taken.count(None) and len(rest) >= 3 - len(taken):
             free = rest
     return free

@@ -55,7 +55,8 @@ def read_partition(sheet: Sheet, named: set[str], job: Job) -> Iterator[Batch | 
 def _needed(sheet: Sheet, keys: list[str], below: list[str], job: Job) -> list[str]:
     """The keys that the options ask for, or without which the file is not whole triples."""
     options = job.options
-    wanted = {names.simple(str(column)) for column in options.columns if column is not None}
+    columns = (*options.columns, job.timing and job.timing.column)
+    wanted = {names.simple(str(column)) for column in columns if column is not None}
     asked = [key for key in keys if names.simple(key) in wanted]
     if options.layout == "table" or options.row_names is not None:
         return asked

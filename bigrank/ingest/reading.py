@@ -11,7 +11,7 @@ from typing import Any
 
 from bigrank.errors import InputError
 from bigrank.ingest import foreign, jsonlines, market, netflix, stored
-from bigrank.ingest.batches import Batch, Grid, Job, Summary
+from bigrank.ingest.batches import Batch, Grid, Job, Summary, Timing
 from bigrank.ingest.delimited import delimited_sheet
 from bigrank.ingest.excel import excel_sheet
 from bigrank.ingest.files import Stream, failures, find_files, open_streams
@@ -30,10 +30,12 @@ _REPORT_SECONDS = 5
 class Reading:
     """The batches of a source. `summary` is complete once they have all been taken."""
 
-    def __init__(self, source: Any, options: ReadOptions | None, values: bool) -> None:
+    def __init__(
+        self, source: Any, options: ReadOptions | None, values: bool, timing: Timing | None = None
+    ) -> None:
         self._source = source
         self._options = options or ReadOptions()
-        self.job = Job(self._options, values)
+        self.job = Job(self._options, values, timing)
 
     @property
     def summary(self) -> Summary:
@@ -46,8 +48,11 @@ class Reading:
                 yield batch if self.job.values else batch._replace(values=None)
 
     def pieces(self) -> Iterator[Batch | Grid]:
-        """The entries with tables left as grids, which know their empty rows and columns."""
-        job = self.job = Job(self._options, self.job.values)
+        """The entries with tables left as grids, which know their empty rows and columns.
+
+        With a `timing`, those of triples are each a `TimedBatch`.
+        """
+        job = self.job = Job(self._options, self.job.values, self.job.timing)
         reported = time.monotonic()
         sources = _sources(self._source)
         job.found = len(sources)

@@ -10,7 +10,7 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy, from_text
-from bigrank.ingest.batches import Batch, Grid, Job, counted, quoted
+from bigrank.ingest.batches import Batch, Grid, Job, TimedBatch, counted, quoted
 from bigrank.ingest.cells import as_floats, is_integer
 from bigrank.ingest.ids import IdParser
 from bigrank.ingest.interactions import entry_columns
@@ -18,6 +18,7 @@ from bigrank.ingest.layout import layout_of, table_columns
 from bigrank.ingest.margins import Margins, are_spacing, blank_lines, closing_notes
 from bigrank.ingest.odd_columns import doubt_columns
 from bigrank.ingest.sheets import Chunk, Sheet, reject
+from bigrank.ingest.times import TimeParser, with_time
 from bigrank.ingest.values import Parsed, ValueParser
 
 _PLAIN_ID = re.compile("0|-?[1-9][0-9]*")
@@ -28,6 +29,7 @@ def read_sheet(sheet: Sheet, job: Job) -> Iterator[Batch | Grid]:
     """The entries of a sheet in whichever layout it has."""
     if not sheet.sample:
         return
+    sheet = with_time(sheet, job)
     if layout_of(sheet, job) == "table":
         yield from _table(sheet, job)
     else:
@@ -39,8 +41,8 @@ def _id_parser(sheet: Sheet, job: Job, column: int) -> IdParser:
     return IdParser(job, f"{sheet.label(column)} of {sheet.name}", sample)
 
 
-def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
-    """The entries in the row, column and (if given) value columns."""
+def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Any]:
+    """The entries in the row, column and (if given) value columns, as `Batch` or `TimedBatch`."""
     _begin_triples(sheet, job, columns)
     row_ids, col_ids = (_id_parser(sheet, job, column) for column in columns[:2])
     count, margins = 0, Margins(sheet, job)
@@ -48,7 +50,9 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
     events = job.implicit and any(map(names.is_event, sheet.header or job.header or []))
     types = _plain_types(sheet, job, columns)
     numbers = ValueParser(job, sheet.name, sheet.delimiter, "." if pa.float64() in types else None)
-    for chunk in sheet.numbers(columns, types) if sheet.numbers else sheet.chunks(columns):
+    clock = TimeParser(sheet, job, columns) if job.timing else None
+    wanted = [*columns, clock.column] if clock and clock.column not in columns else columns
+    for chunk in sheet.numbers(wanted, types) if sheet.numbers else sheet.chunks(wanted):
         (rows, no_row), (cols, no_col) = row_ids(chunk.columns[0]), col_ids(chunk.columns[1])
         parsed = numbers(chunk.columns[2]) if len(columns) > 2 else None
         if parsed and events and parsed.empty.any():
@@ -63,12 +67,15 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Batch]:
         values = parsed.values if parsed else ones
         if job.values:
             dropped = dropped | margins.among_triples(chunk, rows, cols, dropped)
+        if clock:
+            times, dropped = clock(chunk, wanted.index(clock.column), dropped)
         if dropped.any():
             keep = from_numpy(~dropped)
             rows, cols = rows.filter(keep), cols.filter(keep)
             values = None if values is None else values[~dropped]
         count += len(dropped)
-        yield Batch(row_ids.settled(rows), col_ids.settled(cols), values)
+        batch = Batch(row_ids.settled(rows), col_ids.settled(cols), values)
+        yield TimedBatch(*batch, times) if clock else batch
     _refuse_line_of_sizes(sheet, job, count)
     job.header = job.header or sheet.header
 

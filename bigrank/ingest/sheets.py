@@ -37,6 +37,8 @@ class Sheet:
     delimiter: str | None = None
     # Instead of `chunks`, and faster: a chunk whose cells are all plain has the given Arrow types.
     numbers: Callable[[Sequence[int], Sequence[Any]], Iterator[Chunk]] | None = None
+    # The column that the user named for the times, which is the last choice for any other role.
+    time: int | None = None
 
     def label(self, column: int) -> str:
         """A column's name, or else its number, for a message."""

@@ -66,7 +66,8 @@ def triple_columns(sheet: Sheet, job: Job) -> list[int]:
     columns = _fill_by_position(sheet, options, chosen)[: 3 if job.values else 2]
     # Later parts are held to the header of the first.
     if job.values and not job.header:
-        spare = [c for c in range(options.skip_columns, sheet.width) if c not in columns]
+        read = [*columns, sheet.time]
+        spare = [c for c in range(options.skip_columns, sheet.width) if c not in read]
         doubt_ids(sheet, job, {a: columns[a] for a in (0, 1) if chosen[a] is None}, columns, spare)
         if options.value_column is None:
             _doubt_values(sheet, job, columns[names.VALUE], spare)
@@ -141,6 +142,8 @@ def _instead_of_values(sheet: Sheet, options: ReadOptions, column: int) -> str |
     """What a column holds, by its name or its cells, if that cannot be the values."""
     name = sheet.header[column] if sheet.header else "values"
     cells = [cell for cell in sheet.cells(column) if not is_missing(cell, options.markers)]
+    if column == sheet.time:
+        return "times"
     if sheet.header and names.roles_named([name]) and not names.is_label(name):
         return None
     if names.is_period(name) or are_times(cells):

@@ -2,7 +2,7 @@
 
 from bigrank.io.contents import remove_group
 from bigrank.io.group import kind_of, read_attrs, read_group, write_group
-from bigrank.io.output import Output, output_file
+from bigrank.io.output import Output, output_file, output_files
 from bigrank.io.overlap import require_apart
 from bigrank.io.scratch import scratch_folder
 from bigrank.io.temporary import scratch_path
@@ -11,6 +11,7 @@ __all__ = [
     "Output",
     "kind_of",
     "output_file",
+    "output_files",
     "read_attrs",
     "read_group",
     "remove_group",

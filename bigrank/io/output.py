@@ -4,10 +4,10 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from types import TracebackType
-from typing import BinaryIO, Self
+from typing import BinaryIO, NamedTuple, Self
 
 from bigrank.errors import BigrankError, InputError
 from bigrank.io import contents
@@ -142,29 +142,54 @@ def tidy(path: PathLike) -> None:
 @contextmanager
 def output_file(path: PathLike, force: bool = False) -> Iterator[BinaryIO]:
     """Yield a binary file that a clean exit publishes at `path`."""
-    named = place(path)
-    if _is_stream(named):
-        with open(named.path, "ab") as stream:
-            yield stream
-        return
+    with output_files([path], force) as (file,):
+        yield file
+
+
+@contextmanager
+def output_files(paths: Sequence[PathLike], force: bool = False) -> Iterator[list[BinaryIO]]:
+    """Yield a file for each path. None is published until all are written, closed and checked."""
+    places = [place(path) for path in paths]
+    with ExitStack() as claims:
+        staged = {n: _claim(p, force, claims) for n, p in enumerate(places) if not _is_stream(p)}
+        with _explaining_full_disk(" and ".join(named.path for named in places)):
+            with ExitStack() as files:
+                yield [
+                    files.enter_context(staged[n].new.open_for_writing())
+                    if n in staged
+                    else files.enter_context(open(named.path, "ab"))
+                    for n, named in enumerate(places)
+                ]
+            for n, (target, new, lock) in staged.items():
+                _require_held(lock, places[n].path)
+                _check_file(target, places[n].path, force)
+                if isinstance(target, Local) and target.is_file():
+                    shutil.copymode(target.path, new.path)
+            for target, new, _ in staged.values():
+                new.move(target)
+
+
+class _Staged(NamedTuple):
+    target: Place
+    new: Place
+    lock: Lock
+
+
+def _claim(named: Place, force: bool, stack: ExitStack) -> _Staged:
+    """Lock a file's place until `stack` closes, which also removes what was not published."""
     target = _resolved(named)
     _check_file(target, named.path, force)
     lock = _lock(target)
+    stack.callback(lock.release)
     new = _new_in(target.staging_directory())
-    try:
-        _remove_new(target.staging_directory())
-        with _explaining_full_disk(named.path):
-            with new.open_for_writing() as file:
-                yield file
-            _require_held(lock, named.path)
-            _check_file(target, named.path, force)
-            if isinstance(target, Local) and target.is_file():
-                shutil.copymode(target.path, new.path)
-            new.move(target)
-    finally:
+
+    @stack.callback
+    def discard() -> None:
         with suppress(OSError, BigrankError):
             new.remove()
-        lock.release()
+
+    _remove_new(target.staging_directory())
+    return _Staged(target, new, lock)
 
 
 def _new_in(directory: Place) -> Place:
