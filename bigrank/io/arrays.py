@@ -7,6 +7,7 @@ fill values, and hands each read to an event loop.
 import json
 import math
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -34,25 +35,19 @@ def damaged(file: Place, problem: str) -> InputError:
     return InputError(f"{file.path} {problem}; the data is damaged, so restore or rewrite it")
 
 
-class Array:
-    """An array on disk, held to its record.
+class Chunked(ABC):
+    """An array that is read a chunk at a time. `record` gives its shape, dtype and chunk."""
 
-    `owner` is any object that keeps `folder` in being, such as the holder of a scratch folder.
-    It lives as long as the array does, and is left out of a pickle.
-    """
-
-    def __init__(self, folder: Place, record: Record, owner: Any = None) -> None:
-        self.folder, self.record, self.owner = folder, record, owner
+    def __init__(self, record: Record) -> None:
+        self.record = record
         self.shape = tuple(record["shape"])
         self.dtype = np.dtype(record["dtype"]).newbyteorder("<")
         self.nbytes = math.prod(self.shape) * self.dtype.itemsize
         self._length = self.shape[0] if self.shape else 1
-        self._numbers = range(len(record["crc32c"]) // 8)
-        self._checked = False
-        self._open: OpenFiles | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Array, (self.folder, self.record)
+    @abstractmethod
+    def chunk(self, number: int) -> np.ndarray:
+        """A new array of one chunk, unpadded. Safe from many threads."""
 
     def read(self) -> np.ndarray:
         """The whole array."""
@@ -80,6 +75,32 @@ class Array:
         """So that a group can be written from arrays on disk, with one in memory at a time."""
         return self.read()
 
+    def copy(self, folder: Place, check: Callable[[np.ndarray], None]) -> Record:
+        """Write the same chunks at `folder`, one at a time, each after `check` has seen it."""
+        writer = ArrayWriter(folder, self.dtype, self.record["chunk"], self.shape[1:])
+        for number in range(-(-self._length // self.record["chunk"])):
+            check(chunk := self.chunk(number))
+            writer.append(chunk)
+        return writer.close()
+
+
+class Array(Chunked):
+    """An array on disk, held to its record.
+
+    `owner` is any object that keeps `folder` in being, such as the holder of a scratch folder.
+    It lives as long as the array does, and is left out of a pickle.
+    """
+
+    def __init__(self, folder: Place, record: Record, owner: Any = None) -> None:
+        super().__init__(record)
+        self.folder, self.owner = folder, owner
+        self._numbers = range(len(record["crc32c"]) // 8)
+        self._checked = False
+        self._open: OpenFiles | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Array, (self.folder, self.record)
+
     def chunks(self) -> Iterator[np.ndarray]:
         return map(self.chunk, self._numbers)
 
@@ -93,6 +114,10 @@ class Array:
         if isinstance(self.folder, Local):
             self._open = keep_open([self._file(number).path for number in self._numbers])
 
+    @property
+    def is_open(self) -> bool:
+        return self._open is not None
+
     def lies_at(self, folder: Place) -> bool:
         """Whether `folder` is this array's own, and still holds it."""
         name = os.path.realpath if isinstance(folder, Local) else str
@@ -100,7 +125,7 @@ class Array:
         return same and _describes(read_json(folder / METADATA), self.record)
 
     def copy(self, folder: Place, check: Callable[[np.ndarray], None]) -> Record:
-        """Write the same chunks at `folder`, one at a time, each after `check` has seen it."""
+        """The chunks are not compressed again."""
         for number in self._numbers:
             data = self._bytes(number)
             check(_decode(self._file(number), data, self.record, number))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import BigrankError, InputError
-from bigrank.io.arrays import Array, Record, write_array
+from bigrank.io.arrays import Array, Chunked, Record, write_array
 from bigrank.io.group import Group
 from bigrank.io.places import Place
 from bigrank.model.cache import CHUNKS, Chunks
@@ -27,9 +27,11 @@ class Lines:
     `group` is the saved model that an on-disk `source` belongs to, if any.
     """
 
-    def __init__(self, source: np.ndarray | Array, group: Group | None = None) -> None:
-        self._disk = source if isinstance(source, Array) else None
-        self._source = source if isinstance(source, Array) and source.nbytes else np.asarray(source)
+    def __init__(self, source: np.ndarray | Chunked, group: Group | None = None) -> None:
+        self._disk = source if isinstance(source, Chunked) else None
+        self._source = (
+            source if isinstance(source, Chunked) and source.nbytes else np.asarray(source)
+        )
         self.shape, self.dtype = self._source.shape, self._source.dtype
         self._group, self._chunks, self._lock = group, Chunks(), threading.Lock()
         self._name, self._signed = "array", True
@@ -47,7 +49,16 @@ class Lines:
 
     @property
     def on_disk(self) -> bool:
-        return isinstance(self._source, Array)
+        return isinstance(self._source, Chunked)
+
+    @property
+    def source(self) -> np.ndarray | Chunked:
+        return self._source
+
+    @property
+    def outlives_model(self) -> bool:
+        """Whether it stays readable if the saved model that it is from is replaced or deleted."""
+        return self._group is None or not isinstance(self._source, Array) or self._source.is_open
 
     def check(self, name: str, shape: tuple[int, ...], kinds: str, signed: bool = True) -> None:
         """Check the shape and type now, and the values now or, on disk, as they are read."""
@@ -110,7 +121,7 @@ class Lines:
     def write(self, folder: Place) -> Record:
         """Write the array at `folder`, a chunk at a time, unless it already lies there."""
         source = self._source
-        if self._disk is not None and self._disk.lies_at(folder):
+        if isinstance(self._disk, Array) and self._disk.lies_at(folder):
             return self._disk.record
         if isinstance(source, np.ndarray):
             return write_array(folder, source)
@@ -159,7 +170,7 @@ class Lines:
             ) from error
 
 
-Source = np.ndarray | Array | Lines
+Source = np.ndarray | Chunked | Lines
 
 
 class LinesField:

@@ -21,6 +21,7 @@ from bigrank.serve.returning import NOUNS, StoredHistory, latest
 from bigrank.serve.training import missing_text, training_store
 from bigrank.serve.updating import NewEntries, Update, in_model
 from bigrank.store import COLS, Ids, Store
+from bigrank.store.extended_ids import ExtendedIds
 from bigrank.store.ordering import DUPLICATES, Triples
 
 log = logging.getLogger("bigrank")
@@ -190,9 +191,7 @@ def _admitted(ids: Ids, labels: pa.Array) -> tuple[Ids, np.ndarray]:
         return ids, positions
     if ids.kind == "positions" and new.equals(from_numpy(added)):
         return Ids.positions(len(ids) + len(new)), positions
-    parts = [ids.take(np.arange(len(ids))), new]
-    kind = pa.int64() if all(pa.types.is_integer(p.type) for p in parts) else pa.large_string()
-    return Ids(pa.concat_arrays([part.cast(kind) for part in parts])), positions
+    return ExtendedIds(ids, new), positions
 
 
 def _refuse_returning(model: Result, rows: np.ndarray, axis: int) -> None:

@@ -6,15 +6,14 @@ import numpy as np
 
 from bigrank.model import Lines, Result, SideFactors, SidePosterior
 from bigrank.model.checks import check_array
-from bigrank.serve.predicting import gather, pieces
+from bigrank.model.patched import patched
+from bigrank.serve.predicting import gather
 from bigrank.serve.solving import Folded
 from bigrank.store import Ids
 
 # If the rows that stay have less than this share of some direction of U, subtracting the others
 # from the identity would magnify the rounding in U, and so U is decomposed afresh.
 _LEAST_SHARE = 0.5
-# Numbers that are read from an array at a time.
-_PIECE = 2**20
 _NAME = "solution for the new entries"
 
 
@@ -29,7 +28,7 @@ def with_rows(
     solved.factors[counts == 0] = solved.bias[counts == 0] = 0
     check_array(_NAME, solved.factors, solved.factors.shape)
     U, s, rotation = _decomposed(model, total, rows, solved.factors)
-    V = _lengthened(model.cols.factors, model.shape[1], rotation)
+    V = _placed(model.cols.factors, model.shape[1], rows[:0], rotation[:0], rotation)
     posterior = model.posterior
     if posterior is not None and solved.posterior is not None:
         old = posterior.rows
@@ -51,7 +50,7 @@ def with_rows(
 
 def _decomposed(
     model: Result, total: int, rows: np.ndarray, new: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[Lines, np.ndarray, np.ndarray]:
     """U, s and W such that U diag(s) W^H is the model's U diag(s) with `new` at `rows`.
 
     The rows that stay are Q C for an orthonormal Q, where C^H C is the identity less the Gram
@@ -61,15 +60,14 @@ def _decomposed(
     gone = gather(factors, rows[rows < len(factors)])
     shares, directions = np.linalg.eigh(np.eye(model.rank) - gone.conj().T @ gone)
     if shares.min(initial=1) < _LEAST_SHARE:
-        whole = _lengthened(factors, total, np.diag(s), np.result_type(new, gone))
-        whole[rows] = new
-        U, s, rotation = np.linalg.svd(whole, full_matrices=False)
-        return U.astype(_type_for(factors, U), copy=False), s, rotation.conj().T
+        new = new.astype(np.result_type(new, gone))
+        whole = patched(factors, total, rows, new, np.diag(s)).whole()
+        left, s, rotation = np.linalg.svd(whole, full_matrices=False)
+        return Lines(left.astype(_type_for(factors, left), copy=False)), s, rotation.conj().T
     roots = np.sqrt(shares)
     small = np.vstack([roots[:, None] * directions.conj().T * s, new])
     left, s, rotation = np.linalg.svd(small, full_matrices=False)
-    U = _lengthened(factors, total, directions / roots @ left[: model.rank])
-    U[rows] = left[model.rank :]
+    U = _placed(factors, total, rows, left[model.rank :], directions / roots @ left[: model.rank])
     return U, s, rotation.conj().T
 
 
@@ -78,24 +76,11 @@ def _type_for(old: Lines, new: np.ndarray) -> np.dtype:
     return np.result_type(old.dtype, np.complex64) if np.iscomplexobj(new) else old.dtype
 
 
-def _lengthened(
-    old: Lines, total: int, matrix: np.ndarray, dtype: np.dtype | None = None
-) -> np.ndarray:
-    """`old @ matrix`, followed by lines of zeros up to `total`."""
-    array = np.zeros((total, matrix.shape[1]), dtype or _type_for(old, matrix))
-    matrix, top = matrix.astype(array.dtype), array[: len(old)]
-    for piece in pieces(len(old), old.shape[1], _PIECE):
-        np.matmul(old.slice(*piece.indices(len(old))[:2]), matrix, out=top[piece])
-    return array
-
-
-def _placed(old: Lines, total: int, rows: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """`old` lengthened to `total` lines, with `new` at `rows`."""
-    array = np.zeros((total, *old.shape[1:]), _type_for(old, new))
-    top = array[: len(old)]
-    for piece in pieces(len(old), top[:1].size, _PIECE):
-        top[piece] = old.slice(*piece.indices(len(old))[:2])
+def _placed(
+    old: Lines, total: int, rows: np.ndarray, new: np.ndarray, matrix: np.ndarray | None = None
+) -> Lines:
+    """`old @ matrix`, lengthened to `total` lines, with `new` at `rows`."""
     with np.errstate(over="ignore"):
-        array[rows] = new
-    check_array(_NAME, array[rows], new.shape, array.dtype.kind)
-    return array
+        new = new.astype(_type_for(old, new))
+    check_array(_NAME, new, new.shape, new.dtype.kind)
+    return patched(old, total, rows, new, matrix)

@@ -277,3 +277,30 @@ def test_commands_keep_a_budget_far_below_the_size_of_the_model(tmp_path, wide):
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         assert 1024 * int(done.stderr.partition("VmHWM:")[2].split()[0]) < budget, args
+
+
+@pytest.mark.parametrize("share", [0, 1])
+def test_folding_into_large_arrays_equals_folding_into_small_ones(saved, monkeypatch, share):
+    eager, path, truth, _ = saved
+    m, n = eager.shape
+    steps = [
+        ([(m + 1, 1, 2.0), (m, 2, 4.0), (m, 3, 1.0)], {}),
+        ([(3, n, 2.0), (m, n, 5.0)], {"axis": "cols"}),
+        ([(m, 5, 3.0), (30, 6, 1.0), (3, 1, 5.0)], {"update": True}),
+        ([(7, col, truth[7, col]) for col in range(9)], {"replace": True}),
+    ]
+    monkeypatch.setattr(handles, "_SHARE", share)
+    model = load(path)
+    for source, options in steps:
+        model = model.fold_in(source, **options)
+        model.save(path, force=True)
+    assert model.rows.factors.on_disk and model.cols.factors.on_disk
+    monkeypatch.setattr(arrays, "_CHUNK_BYTES", 10**6)
+    for source, options in steps:
+        eager = eager.fold_in(source, **options)
+    rows, cols = np.indices(eager.shape).reshape(2, -1)
+    found = model.predict(rows, cols, True)
+    np.testing.assert_allclose(found, eager.predict(rows, cols, True), atol=1e-9)
+    np.testing.assert_array_equal(found, load(path).predict(rows, cols, True))
+    np.testing.assert_array_equal(found, pickle.loads(pickle.dumps(model)).predict(rows, cols, 1))
+    np.testing.assert_allclose(dense(model), dense(eager), atol=1e-9)

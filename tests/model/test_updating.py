@@ -1,11 +1,13 @@
 """Returning rows and new columns. The reference for an update is `replace` with all the entries."""
 
 import json
+import pickle
 import shutil
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import scipy.sparse
 from handmade import dense, on_store, random_model, ratings, run
@@ -15,7 +17,8 @@ from bigrank import BigrankWarning, InputError
 from bigrank.ingest import ingest
 from bigrank.io import read_group, write_group
 from bigrank.serve import load, updating
-from bigrank.store import COLS, ROWS, Store
+from bigrank.store import COLS, ROWS, Ids, Store
+from bigrank.store.extended_ids import ExtendedIds
 
 AXES = ["rows", "cols"]
 TRUTH, OBSERVED = ratings()
@@ -313,3 +316,16 @@ def test_the_command(als, tmp_path, monkeypatch):
     assert_same(load("n"), als.fold_in("new.csv", axis="cols", update=True))
     info = json.loads(run("info", "n", "--json").stdout)
     assert (info["folded_rows"], info["folded_cols"]) == (0, 2)
+
+
+@pytest.mark.parametrize("first", [Ids.positions(3), Ids([5, 9, 2]), Ids(["a", "7", "b"])])
+@pytest.mark.parametrize("more", [[70, 80], ["x", "80"], ["080", "y"]])
+def test_extended_ids_equal_those_made_at_once(first, more):
+    ids = ExtendedIds(ExtendedIds(first, pa.array(more[:1])), pa.array(more[1:]))
+    plain = Ids([*first, *more])
+    assert (ids.kind, list(ids)) == (plain.kind, list(plain))
+    for asked in ([80, 2, 7, 70, 4], ["80", "2", "a", "x", "y", "080", "z"], [], plain):
+        np.testing.assert_array_equal(ids.lookup(asked), plain.lookup(asked))
+        np.testing.assert_array_equal(
+            pickle.loads(pickle.dumps(ids)).lookup(asked), ids.lookup(asked)
+        )
