@@ -79,6 +79,39 @@ def test_an_update_solves_a_line_from_all_its_entries(kind, axis, request):
 
 
 @pytest.mark.parametrize("axis", AXES)
+def test_an_update_equals_the_dense_posterior_mean(bayes, axis):
+    turn, posterior = (np.transpose if axis == "cols" else np.asarray), bayes.posterior
+    own, other = (posterior.rows, posterior.cols)[:: -1 if axis == "cols" else 1]
+    new = later(0, [3], axis)
+    target = (turn(over(OBSERVED, new))[3] - posterior.offset) / posterior.scale - other.mean[:, -1]
+    design = np.c_[other.mean[:, :-1], np.ones(len(target))].astype(float)
+    noise = (
+        posterior.noise + other.variance @ np.r_[(own.prior_mean**2 + own.prior_variance)[:-1], 1]
+    )
+    weighted = design.T * (~np.isnan(target) / noise)
+    line = np.linalg.solve(
+        weighted @ design + np.diag(1 / own.prior_variance),
+        weighted @ np.nan_to_num(target) + own.prior_mean / own.prior_variance,
+    )
+    expected = posterior.offset + posterior.scale * (design @ line + other.mean[:, -1])
+    updated = bayes.fold_in(triples(new), update=True, axis=axis)
+    np.testing.assert_allclose(turn(dense(updated))[3], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["ppca", "admira", "fpca", "pursuit", "multipliers"])
+def test_other_methods_take_new_columns_and_returning_rows(method):
+    first = OBSERVED[:, :36].copy()
+    first[3, 4:] = np.nan
+    model = bigrank.fit(first, rank=3, method=method).fold_in(OBSERVED[:, 36:], axis="cols")
+    model = model.fold_in(
+        triples(OBSERVED[:, :36] + np.where(np.isnan(first), 0, np.nan)), update=True
+    )
+    errors = model.to_dense() - TRUTH
+    assert max(errors[3].std(), errors[:, 36:].std()) < 0.2 * TRUTH.std()
+    assert left_out(model, 3) == set(np.flatnonzero(~np.isnan(OBSERVED[3])))
+
+
+@pytest.mark.parametrize("axis", AXES)
 def test_updating_twice_is_updating_once_with_both(bayes, axis, tmp_path):
     # Line 124 is new, and the last lines of the other axis stay unknown.
     first, second = (later(seed, [3, 5 + seed, 124], axis, (125, 125)) for seed in (0, 1))
