@@ -17,8 +17,9 @@ from bigrank.model import Result
 from bigrank.model.cache import CHUNKS
 from bigrank.model.folded import FoldedSide
 from bigrank.serve.predicting import SWAPPED, informed, looks_swapped, such_as
+from bigrank.serve.prepared import prepared_for
 from bigrank.serve.returning import NOUNS, StoredHistory, latest
-from bigrank.serve.training import missing_text, training_store
+from bigrank.serve.training import latest_store, missing_text, training_store
 from bigrank.serve.updating import NewEntries, Update, in_model
 from bigrank.store import COLS, Ids, Store
 from bigrank.store.extended_ids import ExtendedIds
@@ -48,7 +49,7 @@ def fold_in(
         )
     along, rule = AXES.index(axis), reading.get("duplicates") or _rule_of_fit(model)
     with CHUNKS.within(memory):
-        view = model.transposed() if along == COLS else model
+        view = prepared_for(model).once(Result.transposed) if along == COLS else model
         new = _read(model, source, along, update, store is not None, reading, memory)
         returning = new.rows[new.rows < view.shape[0]]
         returning = returning[informed(returning, view.rows.counts) >= 0]
@@ -101,8 +102,11 @@ def _training_store(
     model: Result, given: Any, reading: dict[str, Any], memory: str | int | None, axis: int
 ) -> Store:
     options = {key: value for key, value in reading.items() if key != "duplicates"}
-    store = training_store(model, given, _as_fitted(model) | options, memory)
-    if store is None:
+    store = None
+    if given is not None or model.store is not None:
+        store = training_store(model, given, _as_fitted(model) | options, memory)
+    # One that has grown is the second choice, since it may already have some of the new entries.
+    if store is None and (store := latest_store(model, memory)) is None:
         raise InputError(
             f"updating the {NOUNS[axis]}s of the fit needs {missing_text(model)}, or solve "
             "them from the new entries alone with --replace (replace=True)"

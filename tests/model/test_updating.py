@@ -212,6 +212,15 @@ def test_a_store_that_has_gained_the_new_entries_does_not_count_them_twice(als):
         expected.fold_in(triples(new), **options)
 
 
+def test_a_store_that_has_been_appended_to_is_found(tmp_path):
+    model, first, second = on_store(tmp_path / "s", OBSERVED), later(0, [3]), later(1, [3])
+    ingest(over(OBSERVED, first), tmp_path / "s", force=True)
+    everything = triples(over(over(OBSERVED, first), second), [3])
+    assert_same(
+        model.fold_in(triples(second), update=True), model.fold_in(everything, replace=True)
+    )
+
+
 def test_one_file_along_both_axes_counts_once(als):
     entries = [(3, 0, 2.0), (3, "new", 1.0), ("ann", 0, 4.0), ("ann", "new", 5.0), (4, 1, 2.0)]
     model = als.fold_in([(3, 0, 1.0)], replace=True)
