@@ -49,6 +49,7 @@ def fit(
     *,
     method: str | None = None,
     exact: bool = False,
+    implicit: bool | None = None,
     reg: float | None = None,
     holdout: float | None = None,
     max_iter: int | None = None,
@@ -71,18 +72,29 @@ def fit(
     is an upper bound, which is found if it is None. With `exact`, the entries are matched by a
     matrix of that rank, with no biases. `start` is an earlier model to go on from.
 
+    With `implicit`, the entries are interactions, and the model ranks the columns for each row.
+    `reg` and `unobserved_weight` are then chosen on held-out entries, unless they are given. It is
+    the default for a store that was ingested with it, and from a `start` that was fitted with it.
+
     With `output`, the model is saved there and checkpoints are kept beside it, for `resume`.
     `progress` is called with each step's entry of the history. `options` are those of `ingest`
     for reading, and the method's own.
     """
     # The kernels load only when there is something to fit.
     from bigrank.fitting.job import FitJob
+    from bigrank.fitting.methods import IMPLICIT
     from bigrank.fitting.settings import make_settings
 
     reading = {name: options.pop(name) for name in options.keys() & {*_READING, "duplicates"}}
     earlier = start if start is None or isinstance(start, Model) else load(start)
+    default_method = method is None and earlier is None
+    if earlier and not (method or exact or implicit or (earlier.implicit and implicit is False)):
+        method = earlier.method
+    if implicit is not None or method == IMPLICIT:
+        reading["implicit"] = implicit is None or bool(implicit)
     settings = make_settings(
-        method=method or (earlier.method if earlier and not exact else None),
+        method=method,
+        implicit=reading.get("implicit", False),
         rank=rank,
         exact=exact,
         reg=reg,
@@ -96,7 +108,7 @@ def fit(
     job = FitJob(
         source=data,
         settings=settings,
-        default_method=method is None and earlier is None,
+        default_method=default_method,
         reading=reading,
         start=earlier,
         memory=memory,

@@ -29,7 +29,11 @@ def default_output(sources: tuple[str, ...]) -> str:
 
 @click.command("fit")
 @click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
-@click.option("--rank", type=int, help="The most components to use. Default: found from the data.")
+@click.option(
+    "--rank",
+    type=int,
+    help="The most components to use. Default: found from the data, and 64 with --implicit.",
+)
 @click.option("-o", "--output", metavar="MODEL", help="Default: x.model.zarr for x.zarr or x.csv.")
 @click.option("--method", type=click.Choice(METHODS), help="Default: bayes, and als with --exact.")
 @click.option(
@@ -38,6 +42,19 @@ def default_output(sources: tuple[str, ...]) -> str:
     help="The values have no noise: match them exactly, with no biases.",
 )
 @click.option("--reg", type=float, help="Regularisation, in the values' units. Default: chosen.")
+@click.option(
+    "--unobserved-weight",
+    type=float,
+    metavar="X",
+    help="With --implicit: what a cell weighs, beside about 1 for an entry. Default: chosen.",
+)
+@click.option(
+    "--row-damping",
+    type=float,
+    metavar="P",
+    help="With --implicit: divide an entry's weight by its row's count to this power.",
+)
+@click.option("--col-damping", type=float, metavar="P", help="The same for its column's count.")
 @click.option(
     "--holdout",
     type=float,

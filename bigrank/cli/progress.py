@@ -8,7 +8,16 @@ from typing import Any
 
 from bigrank.cli.console import note
 
-_FIGURES = {"train_rmse": "train RMSE", "holdout_rmse": "held-out RMSE", "reg": "reg"}
+_FIGURES = {
+    "train_rmse": "train RMSE",
+    "holdout_rmse": "held-out RMSE",
+    "holdout_ndcg": "held-out NDCG",
+    "loss": "loss",
+    "reg": "reg",
+    "unobserved_weight": "unobserved weight",
+    "row_damping": "row damping",
+    "col_damping": "column damping",
+}
 # A log gets each of the first steps, and after those a line every few seconds.
 _FIRST_STEPS = 10
 _SECONDS = 2.0
@@ -16,7 +25,8 @@ _SECONDS = 2.0
 
 def step_text(entry: dict[str, Any]) -> str:
     figures = [f"{label} {entry[key]:.4g}" for key, label in _FIGURES.items() if key in entry]
-    return f"step {entry['iteration']}: " + ", ".join([f"rank {entry['rank']}", *figures])
+    kind = "trial" if entry.get("phase") == "trial" else "step"
+    return f"{kind} {entry['iteration']}: " + ", ".join([f"rank {entry['rank']}", *figures])
 
 
 @contextmanager

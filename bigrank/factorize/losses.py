@@ -33,3 +33,18 @@ class ColumnNoise:
     def weigh(self, entries: Entries, other: np.ndarray) -> Entries:
         weights = (1 / self.variance[entries.picks()]).astype(other.dtype)
         return entries._replace(fields={**entries.fields, "weight": weights}, key=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Interactions:
+    """Implicit feedback: an entry's value weighs a target of 1, and every cell has one of 0 too.
+
+    The cells add one Gram matrix to every line's normal equations. The fixed side must be in the
+    basis in which that is diagonal, and `gram` is the diagonal times the cells' weight.
+    """
+
+    gram: np.ndarray
+
+    def weigh(self, entries: Entries, other: np.ndarray) -> Entries:
+        ones = np.broadcast_to(other.dtype.type(1), entries.values.shape)
+        return entries._replace(fields={"value": ones, "weight": entries.values}, key=None)

@@ -40,6 +40,13 @@ class Ridge:
         return self.regularisation, 0.0
 
 
+@dataclass(frozen=True)
+class FrequencyRidge(Ridge):
+    """With `per_weight` more for each unit of weight among a line's entries."""
+
+    per_weight: float
+
+
 @dataclass(frozen=True, eq=False)
 class IndependentPrior:
     """A Gaussian for each coordinate."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bigrank.factorize.conjugate import ConjugateGradients
 from bigrank.factorize.losses import Loss, Squared
 from bigrank.factorize.priors import FIXED, Prior
 from bigrank.factorize.row_solvers import Cholesky, RowSolver
@@ -41,10 +42,8 @@ class Form:
     coordinates: int
     biased: bool
     has_variance: bool
-
-    @classmethod
-    def of(cls, factors: Factors, dtype: np.dtype) -> "Form":
-        return cls(dtype, factors.mean.shape[1], factors.biased, factors.variance is not None)
+    # The normal equations' kernels need a place for the bias, even where there is none.
+    has_bias_slot: bool = True
 
     @property
     def real(self) -> np.dtype:
@@ -57,7 +56,7 @@ class Form:
 
     @property
     def used(self) -> int:
-        return (self.rank + 1) * (1 + self.has_variance)
+        return (self.rank + self.has_bias_slot) * (1 + self.has_variance)
 
     @property
     def width(self) -> int:
@@ -70,7 +69,7 @@ class Form:
 
     def table(self, *parts: np.ndarray) -> np.ndarray:
         """From the means, and the variances if there are any."""
-        return table(self.dtype, *parts, spare=not self.biased)
+        return table(self.dtype, *parts, spare=self.has_bias_slot and not self.biased)
 
     def mean(self, solved: np.ndarray) -> np.ndarray:
         return solved[:, : self.rank + self.biased].view(self.dtype)
@@ -93,11 +92,22 @@ class Regression:
     prior: Prior
     noise: float = 1.0
     loss: Loss = Squared()  # noqa: RUF009
-    solver: RowSolver = Cholesky()  # noqa: RUF009
+    solver: RowSolver | ConjugateGradients = Cholesky()  # noqa: RUF009
 
-    def solve(self, entries: Entries, other: np.ndarray, form: Form) -> tuple[np.ndarray, ...]:
-        """The solved table and its totals, for lines that have all their entries here."""
+    def form(self, factors: Factors, dtype: np.dtype) -> Form:
+        like = factors.mean.shape[1], factors.biased, factors.variance is not None
+        return Form(dtype, *like, has_bias_slot=not isinstance(self.solver, ConjugateGradients))
+
+    def solve(
+        self, entries: Entries, other: np.ndarray, form: Form, start: np.ndarray | None = None
+    ) -> tuple[np.ndarray, ...]:
+        """The solved table and its totals, for lines that have all their entries here.
+
+        Conjugate gradients go on from the lines' factors in `start`, if that is given.
+        """
         entries = self.loss.weigh(entries, other := contiguous(other, form.real))
+        if isinstance(self.solver, ConjugateGradients):
+            return self.solver.regress(entries, other, self.diagonal(form), start)
         if "weight" not in entries.fields and self.solver == Cholesky():
             return fused.regress(*entries.real(), other, *self._settings(form))
         step, parts = max(1, _BATCH // form.sums), []
@@ -115,7 +125,15 @@ class Regression:
         _add_sums(sums, self.loss.weigh(entries, other), other, form)
 
     def solve_sums(self, sums: np.ndarray, form: Form) -> tuple[np.ndarray, ...]:
+        assert not isinstance(self.solver, ConjugateGradients)
         return self.solver.solve(contiguous(sums, form.real), *self._settings(form))
+
+    def diagonal(self, form: Form) -> np.ndarray:
+        """What the prior and the loss add to every line's matrix, and to it for each weight."""
+        terms = np.empty((2, form.rank), form.real)
+        terms[0] = self.prior.terms(self.noise)[0] + getattr(self.loss, "gram", 0)
+        terms[1] = getattr(self.prior, "per_weight", 0)
+        return terms
 
     def _settings(self, form: Form) -> tuple[np.ndarray, float]:
         """The prior's terms for each real coordinate and the bias, and the kernel's noise."""
@@ -138,6 +156,6 @@ def _add_sums(sums: np.ndarray, entries: Entries, other: np.ndarray, form: Form)
 
 def solve_lines(entries: Entries, other: Factors, regression: Regression) -> Factors:
     """A half-sweep over entries that are in memory, in their precision."""
-    form = Form.of(other, entries.values.dtype)
+    form = regression.form(other, entries.values.dtype)
     given = form.table(*other.arrays)
     return form.factors(regression.solve(entries, given, form)[0])

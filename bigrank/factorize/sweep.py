@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bigrank.engine import Once
+from bigrank.factorize.conjugate import ConjugateGradients, add_residuals, totals_of
 from bigrank.factorize.priors import Moments
 from bigrank.factorize.regression import Factors, Form, Regression
 from bigrank.kernels.regression import sums_size
@@ -16,7 +17,7 @@ from bigrank.kernels.tiles import new_table
 from bigrank.linalg.sharded import Tall, by_shard, sharded
 from bigrank.linalg.tall import row_blocks
 from bigrank.sampling.entries import Entries, sum_type
-from bigrank.sampling.operator import Sampling
+from bigrank.sampling.operator import Sampling, lines_of
 
 # One task's normal equations take at most this share of the budget. More go in bands of columns.
 SUMS_SHARE = 1 / 16
@@ -48,7 +49,7 @@ def normal_equations(rank: int) -> int:
 
 def solve_rows(data: Sampling, cols: Factors, regression: Regression) -> Solved:
     """Each shard's rows follow from the columns, so they need not outlive a task."""
-    rows, form = data.rows, Form.of(cols, data.dtype)
+    rows, form = data.rows, regression.form(cols, data.dtype)
     other = Once(form.table, *cols.arrays)
     solved = rows.map(regression.solve, data.entries, other, form)
     table = by_shard(rows, (form.width,), form.real, getitem, solved, 0)
@@ -64,32 +65,44 @@ def solve_rows(data: Sampling, cols: Factors, regression: Regression) -> Solved:
     return Solved(Factors(mean, variance, form.biased), rows.sum(getitem, solved, 1).result, ready)
 
 
-def solve_cols(data: Sampling, rows: Solved | Factors, regression: Regression) -> Solved:
-    """The columns, on the driver."""
+def solve_cols(
+    data: Sampling, rows: Solved | Factors, regression: Regression, start: Any = None
+) -> Solved:
+    """The columns, on the driver. Conjugate gradients need a `start` for them."""
     factors, table = (rows.factors, rows.table) if isinstance(rows, Solved) else (rows, None)
-    form = Form.of(factors, data.dtype)
+    form = regression.form(factors, data.dtype)
     if data.rows.is_single:
         table = form.table(*factors.arrays) if table is None else table
-        solved, totals = regression.solve(data.entries.adjoint(data.shape[1]), table, form)
+        solved, totals = regression.solve(data.entries.adjoint(data.shape[1]), table, form, start)
     else:
         parts = [sharded(data.rows, part) for part in factors.arrays]
         if table is None:
             edges = data.rows.edges * (1 + (form.dtype.kind == "c"))
             table = Tall(data.rows, (edges, (form.width,), form.real), form.table, *parts)
-        solve = _by_exchange if _should_exchange(data, form, table.nbytes) else _by_reduction
-        solved, totals = solve(data, table, regression, form)
+        if _should_exchange(data, regression, form, table.nbytes):
+            solved, totals = _by_exchange(data, table, regression, form, start)
+        elif isinstance(regression.solver, ConjugateGradients):
+            solved, totals = _by_rounds(data, table, regression, form, start)
+        else:
+            solved, totals = _by_reduction(data, table, regression, form)
     return Solved(form.factors(solved), lambda: totals)
 
 
-def _should_exchange(data: Sampling, form: Form, table_bytes: int) -> bool:
+def _should_exchange(data: Sampling, regression: Regression, form: Form, table_bytes: int) -> bool:
     """Whether to give every worker the rows' factors, as suits square and very sparse matrices."""
     if data.cols is None or not data.engine.has_room_for_whole(table_bytes):
         return False
     lines, count = data.shape[1], data.view.store.entries
     touched = min(count, lines * len(data.rows.shards))
-    reduction = form.sums * (_ADD * touched + _MERGE * lines)
+    solver = regression.solver
+    sums = solver.summed(form.width) if isinstance(solver, ConjugateGradients) else form.sums
+    reduction = sums * (_ADD * touched + _MERGE * lines)
     misses = _MISS * count * (table_bytes > _CACHED_TABLE)
     return _EXCHANGE * table_bytes / form.real.itemsize + misses < reduction
+
+
+def _bands(data: Sampling, line_bytes: int) -> list[slice]:
+    return row_blocks(data.shape[1], max(256, int(SUMS_SHARE * data.engine.budget) // line_bytes))
 
 
 def _by_reduction(
@@ -99,7 +112,7 @@ def _by_reduction(
     lines = data.shape[1]
     dtype = sum_type(form.real, lines * form.sums)
     line_bytes = form.sums * dtype.itemsize
-    bands = row_blocks(lines, max(256, int(SUMS_SHARE * data.engine.budget) // line_bytes))
+    bands = _bands(data, line_bytes)
     if len(bands) > 1:
         table.hold()
     finish, parts = partial(_finish, regression, form), []
@@ -132,14 +145,48 @@ def _finish(regression: Regression, form: Form, sums: np.ndarray) -> tuple[np.nd
     return np.ascontiguousarray(solved[:, : form.used]), totals
 
 
+def _by_rounds(
+    data: Sampling, table: Tall, regression: Regression, form: Form, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Conjugate gradients on the driver, with a sum over the shards for each product."""
+    solver, lines, line_bytes = regression.solver, data.shape[1], 8 * form.width
+    assert isinstance(solver, ConjugateGradients)
+    finish = partial(np.asarray, dtype=form.real)
+
+    def residuals(band: slice, vectors: np.ndarray, targeted: bool) -> np.ndarray:
+        given = data.entries, table.hold(), regression, lines, band, vectors, targeted
+        size = len(vectors) * line_bytes
+        return data.rows.fold(_add_residuals, *given, finish=finish, nbytes=size).result()
+
+    solved, terms, gains = form.table(start), regression.diagonal(form), []
+    for band in _bands(data, line_bytes):
+        gains.append(solver.in_rounds(solved[band], terms, partial(residuals, band)))
+    return solved, totals_of(solved[:, : form.rank], np.concatenate(gains))
+
+
+def _add_residuals(
+    sums: np.ndarray | None,
+    entries: Entries,
+    table: np.ndarray,
+    regression: Regression,
+    lines: int,
+    band: slice,
+    vectors: np.ndarray,
+    targeted: bool,
+) -> np.ndarray:
+    columns = entries.adjoint(lines).of_lines(band.start, band.stop)
+    return add_residuals(sums, regression.loss.weigh(columns, table), table, vectors, targeted)
+
+
 def _by_exchange(
-    data: Sampling, table: Tall, regression: Regression, form: Form
+    data: Sampling, table: Tall, regression: Regression, form: Form, start: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each shard of columns is solved where it is, on all the rows' factors."""
     cols = data.cols
     assert cols is not None
     whole = data.rows.whole(table, _aligned)
-    solved = cols.map(regression.solve, data.column_entries(), whole, form)
+    own = None if start is None else cols.map(lines_of, start, cols.edges, cols.number)
+    solved = cols.map(regression.solve, data.column_entries(), whole, form, own)
     totals = cols.sum(getitem, solved, 1)
     used = by_shard(cols, (form.used,), form.real, _used, solved, form.used)
     return cols.gather(used), totals.result()

@@ -10,7 +10,7 @@ from typing import Any
 
 from bigrank.engine import Partition
 from bigrank.errors import BigrankError, InputError, warn
-from bigrank.fitting.loop import Run
+from bigrank.fitting.loop import Run, count_steps
 from bigrank.fitting.records import Decoder, encode
 from bigrank.io import Output, kind_of, read_attrs, remove_group
 from bigrank.io.group import Group, seal
@@ -92,7 +92,7 @@ class Checkpoint:
         if not self.exists():
             return False
         attrs = self._attrs()
-        within = len(attrs.get("history", ())) <= limit
+        within = count_steps(attrs.get("history", [])) <= limit
         return within and not identity.differences(attrs.get("identity", {}))
 
     def transposed(self) -> bool:
@@ -122,7 +122,7 @@ class Checkpoint:
         ) as error:
             raise InputError(f"the checkpoint {self.path} is damaged: {error!r}") from error
         self._saved, self._final = len(run.history), bool(attrs.get("final"))
-        log.info("Resuming after step %d, from %s.", self._saved, self.path)
+        log.info("Resuming after %s, from %s.", run.latest, self.path)
         return run
 
     def save_if_due(self, run: Run, identity: Identity) -> None:

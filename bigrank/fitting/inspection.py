@@ -86,8 +86,9 @@ class _Places:
 def _equal_values(value: complex) -> str:
     return (
         f"all the values are equal: every entry is {value:g}, so the model predicts that "
-        "everywhere and says nothing about any row or column; check that the right column "
-        "was read as the values (--value-column)"
+        "everywhere and says nothing about any row or column; for clicks, purchases or other "
+        "interactions use --implicit, or else check that the right column was read as the values "
+        "(--value-column)"
     )
 
 

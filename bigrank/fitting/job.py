@@ -11,7 +11,7 @@ from bigrank.engine import Engine, Partition
 from bigrank.errors import InputError, warn
 from bigrank.fitting.checkpoint import Checkpoint, Identity, clear_remains
 from bigrank.fitting.loop import Run, Watcher
-from bigrank.fitting.methods import solver_class
+from bigrank.fitting.methods import IMPLICIT, solver_class
 from bigrank.fitting.result import asked
 from bigrank.fitting.stores import fit_store
 from bigrank.ingest.sources import as_store, is_store
@@ -97,6 +97,9 @@ class FitJob:
     def _settings(self, store: Store) -> Settings:
         if self.default_method and store.is_complex:
             return replace(self.settings, method="als")
+        meant = self.reading.get("implicit", store.source.get("implicit"))
+        if self.default_method and meant and not self.settings.exact:
+            return replace(self.settings, method=IMPLICIT)
         return self.settings
 
     def _limit(self, method: str) -> int:
@@ -169,5 +172,4 @@ class _Watcher(Watcher):
         # Bad input would fail again, and a fit that has taken no step has nothing to lose.
         worth_saving = run.history and not isinstance(error, InputError)
         if self.checkpoint and worth_saving and self.checkpoint.save(run, self.identity):
-            steps, path = len(run.history), self.checkpoint.path
-            log.info("Saved step %d in %s; go on with --resume.", steps, path)
+            log.info("Saved %s in %s; go on with --resume.", run.latest, self.checkpoint.path)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigrank.engine import Partition
 from bigrank.model import Status
-from bigrank.solver.base import Solver, State
+from bigrank.solver.base import TRIAL, Solver, State
 
 # A squared error this many times that of X = 0 will not come back.
 _BLOWN_UP = 1e12
@@ -22,6 +22,17 @@ class Run:
 
     state: State
     history: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def latest(self) -> str:
+        """The last step or trial, in words."""
+        steps = count_steps(self.history)
+        return f"trial {len(self.history)}" if self.history and not steps else f"step {steps}"
+
+
+def count_steps(history: list[dict[str, Any]]) -> int:
+    """The trials come first, and are numbered apart."""
+    return 0 if not history or history[-1].get("phase") == TRIAL else history[-1]["iteration"]
 
 
 class Watcher:
@@ -53,13 +64,15 @@ def iterate(solver: Solver, begin: Callable[[], Run], watcher: Watcher) -> Run:
     limit = solver.settings.max_iter or solver.max_iter
     try:
         while run.state.status is None:
-            if len(run.history) >= limit:
+            if (steps := count_steps(run.history)) >= limit:
                 watcher.out_of_steps(run)
                 return _ended(run, Status.STEP_LIMIT)
             state = _finite_step(solver, run.state)
             if state is None:
                 return _ended(run, Status.DIVERGED)
-            entry = {"iteration": len(run.history) + 1, "phase": "fit", **solver.notes(state)}
+            notes = {"phase": "fit", **solver.notes(state)}
+            before = len(run.history) if notes["phase"] == TRIAL else steps
+            entry = {"iteration": before + 1, **notes}
             entry["seconds"] = time.perf_counter() - started
             run = Run(state, [*run.history, entry])
             watcher.stepped(run)

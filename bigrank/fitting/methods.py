@@ -25,9 +25,16 @@ _PACKAGES = {
     "sdp": "spectral",
 }
 METHODS = tuple(_PACKAGES)
+# It solves another problem, so it is chosen by `implicit` and not by `method`.
+IMPLICIT = "ials"
 
 
 def solver_class(method: str) -> "type[Solver]":
+    package = "factorize" if method == IMPLICIT else _PACKAGES[check_method(method)]
+    return getattr(import_module(f"bigrank.{package}.{method}"), method.capitalize())
+
+
+def check_method(method: str) -> str:
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
-    return getattr(import_module(f"bigrank.{_PACKAGES[method]}.{method}"), method.capitalize())
+    return method

@@ -7,7 +7,7 @@ import numpy as np
 
 from bigrank.engine.blocks import Folder
 from bigrank.errors import warn
-from bigrank.fitting.loop import Run
+from bigrank.fitting.loop import Run, count_steps
 from bigrank.io.places import Local, place
 from bigrank.linalg.sharded import Tall, partition_of, rowwise
 from bigrank.model import Posterior, Result, SidePosterior, Status
@@ -65,16 +65,21 @@ def make_model(
         posterior = Posterior(offset.real, scale, known.noise, rows, cols)
     if status != Status.CONVERGED:
         warn(status.sentence)
+    for message in solution.warnings:
+        warn(message)
+    details |= {"warnings": list(solution.warnings)} if solution.warnings else {}
+    feedback = solution.feedback
     return Result(
         s=X.s.astype(np.float64) * scale,
         mean=offset + solution.mean * scale,
         method=solver.settings.method,
         status=status,
-        iterations=len(run.history),
+        iterations=count_steps(run.history),
         history=run.history,
         settings=asked(solver.settings),
         details=details,
         posterior=posterior,
+        feedback=feedback.transposed(X.s) if feedback and transposed else feedback,
         **arrays,
         **parts,
     )
@@ -132,4 +137,5 @@ def _finite(part: np.ndarray, name: str) -> np.ndarray:
 
 def with_warnings(model: Result, warnings: list[str]) -> Result:
     """The model, with a record of what its fit has warned of beyond its status."""
+    warnings = [*warnings, *model.details.get("warnings", ())]
     return replace(model, details={**model.details, "warnings": warnings})

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from bigrank.errors import InputError, whole
-from bigrank.fitting.methods import solver_class
+from bigrank.fitting.methods import IMPLICIT, check_method, solver_class
 from bigrank.solver.base import Settings
 
 
@@ -22,10 +22,14 @@ def make_settings(
     seed: int,
     precision: str | None,
     options: Mapping[str, Any],
+    implicit: bool = False,
 ) -> Settings:
     """Check all that needs no data."""
     # Before the method's module loads SciPy.
-    method = method or ("als" if exact else "bayes")
+    if implicit and (exact or method not in (None, "als", IMPLICIT)):
+        other = "--exact" if exact else f"--method {method}"
+        raise InputError(f"--implicit has a method of its own, so it takes no {other}")
+    method = IMPLICIT if implicit else check_method(method or ("als" if exact else "bayes"))
     solver = solver_class(method)
     if reg is not None and not solver.regularised:
         raise InputError(f"{method} has no regularisation, so it takes no --reg")
@@ -63,6 +67,8 @@ def _own_options(
     options = {name: value for name, value in given.items() if value is not None}
     for name, value in options.items():
         if name not in known:
+            if name in solver_class(IMPLICIT).options:
+                raise InputError(f"--{name.replace('_', '-')} needs --implicit")
             others = f"; it takes {', '.join(known)}" if known else ""
             raise InputError(f"{method} has no option {name!r}{others}")
         if not known[name]:

@@ -12,7 +12,7 @@ from bigrank.fitting.constant import Constant
 from bigrank.fitting.inspection import Findings, inspect_entries
 from bigrank.fitting.loop import Run, Watcher, iterate
 from bigrank.fitting.memory import plan_memory
-from bigrank.fitting.methods import solver_class
+from bigrank.fitting.methods import IMPLICIT, solver_class
 from bigrank.fitting.noisy import Noisy
 from bigrank.fitting.result import make_model, with_warnings
 from bigrank.fitting.settings import check_rank
@@ -41,18 +41,23 @@ def fit_store(
     was derived from the user's, whose values and ids a warning should not name.
     """
     check_rank(settings.rank, store.shape)
-    method = solver_class(settings.method)
+    method, implicit = solver_class(settings.method), settings.method == IMPLICIT
     transposed = watcher.transposed(method.symmetric and store.long_axis == COLS)
     view = replace(_standardised(store, settings, start), transposed=transposed)
     data = Sampling(engine, view)
     method.check(data, settings)
     settings = plan_memory(engine, method, settings, view)
     engine.check(store.path, partial(store.offsets, int(transposed), 0))
-    found = inspect_entries(data, exact=settings.exact) if inspect else Findings([], False)
+    # Among interactions, equal values, huge counts and islands are all usual, and do no harm.
+    found = Findings([], False)
+    if inspect and not implicit:
+        found = inspect_entries(data, exact=settings.exact)
     for message in found.warnings:
         warn(message)
-    if not store.std and (not settings.exact or not store.mean):
-        solver: Solver = Constant(data, settings)
+    if implicit:
+        solver: Solver = method(data, settings)
+    elif not store.std and (not settings.exact or not store.mean):
+        solver = Constant(data, settings)
     else:
         solver = method(data, settings) if settings.exact else Noisy(method, data, settings)
 
@@ -69,7 +74,7 @@ def fit_store(
         folder,
         row_ids=store.row_ids,
         col_ids=store.col_ids,
-        clip=None if settings.exact or store.is_complex else (store.min, store.max),
+        clip=None if settings.exact or implicit or store.is_complex else (store.min, store.max),
         data={**store.info(), "path": store.path, "fingerprint": store.fingerprint},
         store=store,
     )
@@ -83,6 +88,8 @@ def _standardised(store: Store, settings: Settings, start: Result | None) -> Vie
     """Values of about size 1, so that every constant in the solvers is free of units."""
     real = np.float32 if settings.precision == "single" else np.float64
     dtype = np.result_type(real, np.complex64) if store.is_complex else np.dtype(real)
+    if settings.method == IMPLICIT:
+        return View(store, dtype, 0.0, 1.0)
     if settings.exact:
         # A power of two, which changes no digit.
         exponent = math.frexp(math.hypot(abs(store.mean), store.std))[1]

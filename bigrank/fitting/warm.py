@@ -44,7 +44,11 @@ def carry_over(model: Result, data: Sampling) -> Solution:
         sides = known.rows, known.cols
         posterior = Variational(known.noise, *(side(sides[n], n) for n in (long, 1 - long)))
     reg = model.details.get("reg")
-    return Solution(X, posterior=posterior, mu=None if reg is None else reg / view.scale)
+    feedback = model.feedback
+    if feedback and view.transposed:
+        feedback = feedback.transposed(model.s)
+    mu = None if reg is None or feedback else reg / view.scale
+    return Solution(X, posterior=posterior, mu=mu, feedback=feedback)
 
 
 @dataclass(frozen=True, eq=False)

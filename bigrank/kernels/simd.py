@@ -198,3 +198,9 @@ def inverse_root(_: Any, a: Any, floor: Any) -> Any:
 @intrinsic
 def prefetch(_: Any, address: Any) -> Any:
     return operation(types.void(address), address.dtype, Emitter.prefetch)
+
+
+@intrinsic
+def narrowed(_: Any, like: Any, value: Any) -> Any:
+    """`value` in the type that `like` points to. Numba would widen all that a double touches."""
+    return like.dtype(like, like.dtype), lambda _, __, ___, arguments: arguments[1]

@@ -10,12 +10,32 @@ from bigrank.errors import BigrankError
 from bigrank.model.checks import check_array
 
 
+def log_confidences(values: np.ndarray, unit: float) -> np.ndarray:
+    """The logarithms of sqrt(log2(1 + value / unit)), which is 0 unless the value is positive."""
+    with np.errstate(all="ignore"):
+        ratios = np.clip(values / unit, 0, 1e30).astype(np.float32, copy=False)
+        return np.log(np.log2(1 + ratios)) / 2
+
+
+def log_damping(counts: np.ndarray, power: float) -> np.ndarray:
+    return power * np.log(np.maximum(counts, 1))
+
+
 @dataclass(frozen=True)
 class Weights:
     """The weights of the terms in the objective of `ials`. See docs/implicit.md."""
 
     reg: float
     unobserved_weight: float
+    # An entry weighs scale * confidence / (row's count ** row_damping * column's ** col_damping).
+    row_damping: float = 0.0
+    col_damping: float = 0.0
+    scale: float = 1.0
+    # The value whose confidence is 1.
+    unit: float = 1.0
+
+    def transposed(self) -> "Weights":
+        return replace(self, row_damping=self.col_damping, col_damping=self.row_damping)
 
     def check(self) -> None:
         for name, value in asdict(self).items():
@@ -40,7 +60,7 @@ class Feedback:
 
     def transposed(self, s: np.ndarray) -> "Feedback":
         """For the model with rows and columns exchanged, which has the singular values `s`."""
-        return replace(self, basis=s[:, None] * np.linalg.pinv(self.basis).T)
+        return Feedback(self.weights.transposed(), s[:, None] * np.linalg.pinv(self.basis).T)
 
     def check(self, rank: int) -> None:
         self.weights.check()

@@ -108,7 +108,7 @@ class Sampling:
         assert self.cols is not None
         biases: tuple[Any, ...] = ()
         if self._biases:
-            own = self.cols.map(_lines_of, self._biases[1], self.cols.edges, self.cols.number)
+            own = self.cols.map(lines_of, self._biases[1], self.cols.edges, self.cols.number)
             biases = own, self.rows.whole(self._biases[0], np.empty)
         return self.cols.map(self.view.entries, COLS, self.cols.number, *biases)
 
@@ -244,7 +244,7 @@ def _mix(entries: Entries, weight: float, vector: np.ndarray, share: float) -> E
     return entries.with_values(contiguous(values, entries.values.dtype))
 
 
-def _lines_of(array: np.ndarray, edges: np.ndarray, number: int) -> np.ndarray:
+def lines_of(array: np.ndarray, edges: np.ndarray, number: int) -> np.ndarray:
     return array[edges[number] : edges[number + 1]]
 
 

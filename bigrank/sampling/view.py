@@ -11,7 +11,10 @@ from bigrank.kernels.selection import select
 from bigrank.kernels.tiles import AHEAD
 from bigrank.sampling.entries import Entries, contiguous
 from bigrank.store import COLS, Store
+from bigrank.store.reader import Block
 from bigrank.store.shards import Shards
+
+_MOST_MERGED = 16
 
 
 class Holdout(NamedTuple):
@@ -31,7 +34,8 @@ class View:
     """Some of a store's entries, as (value - offset) / scale.
 
     If `transposed`, its rows are the store's columns. Its own column order has conjugate values:
-    that is the row order of its conjugate transpose.
+    that is the row order of its conjugate transpose. With a `stride`, it has only every so manyth
+    of those rows, and no column order.
     """
 
     store: Store
@@ -40,15 +44,27 @@ class View:
     scale: float
     transposed: bool = False
     holdout: Holdout | None = None
+    stride: int = 1
     key: str = field(init=False, default_factory=lambda: uuid.uuid4().hex)
 
     @property
     def shape(self) -> tuple[int, int]:
-        rows, cols = self.store.shape
-        return (cols, rows) if self.transposed else (rows, cols)
+        rows, cols = self.store.shape[:: -1 if self.transposed else 1]
+        return -(-rows // self.stride), cols
 
     def shards(self, axis: int) -> Shards | None:
-        return self.store.shards.get(axis ^ self.transposed)
+        stored = self.store.shards.get(axis ^ self.transposed)
+        if self.stride == 1:
+            return stored
+        if axis == COLS or stored is None:
+            return None
+        edges = [*range(0, len(stored), self._merged), len(stored)]
+        return Shards(-(-stored.lines[edges] // self.stride), stored.entries[edges] // self.stride)
+
+    @property
+    def _merged(self) -> int:
+        """How many of the store's shards make one of the view's."""
+        return min(-(-self.stride // 2), _MOST_MERGED)
 
     def entries(self, axis: int, number: int, *biases: np.ndarray) -> Entries:
         """A shard, less the biases of its own lines and of all the other side's.
@@ -60,7 +76,7 @@ class View:
 
     def _decode(self, axis: int, number: int, biases: tuple[np.ndarray, ...]) -> Entries:
         order = axis ^ self.transposed
-        first, offsets, stored, values = self.store.shard(order, number, AHEAD)
+        first, offsets, stored, values = self._read(order, number)
         indices = stored.view(np.uint32) if stored.dtype == np.int32 else stored.astype(np.uint32)
         values, count = self._standardise(values), len(values)
         if self.holdout or biases:
@@ -75,6 +91,15 @@ class View:
             np.conjugate(values, out=values)
         return Entries(first, offsets, indices, {"value": values})
 
+    def _read(self, order: int, number: int) -> Block:
+        if self.stride == 1:
+            return self.store.shard(order, number, AHEAD)
+        numbers = range(len(self.store.shards[order]))[number * self._merged :][: self._merged]
+        parts = [_thinned(self.store.shard(order, n), self.stride) for n in numbers]
+        counts, indices, values = map(np.concatenate, zip(*parts, strict=True))
+        first = -(-int(self.store.shards[order].lines[numbers[0]]) // self.stride)
+        return Block(first, np.append(0, counts.cumsum()), np.pad(indices, (0, AHEAD)), values)
+
     def _standardise(self, values: np.ndarray) -> np.ndarray:
         # Narrow first only where that is exact, or a small spread round a large mean would be lost.
         narrow = np.can_cast(values.dtype, self.dtype) and 1e-15 < self.scale < 1e15
@@ -85,3 +110,11 @@ class View:
             out -= self.offset
         out *= 1 / self.scale
         return out.astype(self.dtype, copy=False)
+
+
+def _thinned(block: Block, stride: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The counts, indices and values of the lines whose number is a multiple of `stride`."""
+    counts = np.diff(block.offsets)
+    chosen = (block.first + np.arange(len(counts))) % stride == 0
+    kept = chosen.repeat(counts)
+    return counts[chosen], block.indices[kept], block.values[kept]

@@ -10,12 +10,15 @@ from bigrank.errors import InputError
 from bigrank.linalg import Factored, Implicit, gaussian, randomized_svd
 from bigrank.linalg.sharded import rowwise
 from bigrank.model import Status
+from bigrank.model.feedback import Feedback
 from bigrank.solver.measurements import Measurements
 
 # The columns that a randomized SVD takes beyond those that are wanted.
 OVERSAMPLING = 8
 # Without --rank, the most components that a fit of noisy data may have.
 _NOISY_RANK = 50
+# The phase of a step that only tries out some settings. It does not count against `max_iter`.
+TRIAL = "trial"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +80,9 @@ class Solution:
     posterior: Variational | None = None
     # The penalty, where there is one.
     mu: float | None = None
+    feedback: Feedback | None = None
+    # Why the user should doubt it. The words up to the first colon can stand alone in a summary.
+    warnings: tuple[str, ...] = ()
 
     def whole(self) -> Factored:
         """Everything as one factored matrix."""

@@ -1,0 +1,60 @@
+"""Interactions, with the weight of each as its value."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigrank.linalg.sharded import Tall, row_sum, rowwise
+from bigrank.model.feedback import log_confidences, log_damping
+from bigrank.sampling.entries import Entries
+from bigrank.sampling.operator import Sampling
+from bigrank.sampling.view import View
+from bigrank.store import COLS, ROWS, Store
+
+
+@dataclass(frozen=True, eq=False)
+class Confidences(View):
+    """The confidence of each value. Biases are taken off its logarithm."""
+
+    unit: float = 1.0
+
+    def _standardise(self, values: np.ndarray) -> np.ndarray:
+        return log_confidences(values, self.unit).astype(self.dtype, copy=False)
+
+    def _decode(self, axis: int, number: int, biases: tuple[np.ndarray, ...]) -> Entries:
+        entries = super()._decode(axis, number, biases)
+        np.exp(entries.values, out=entries.values)
+        return entries
+
+
+def positive_values(data: Sampling) -> tuple[int, float]:
+    """How many of the store's values are positive, which some must be, and their geometric mean."""
+    store, rows = data.view.store, data.rows
+    if store.min == store.max:
+        return store.entries, store.max
+    parts = rows.collect(rows.map(_logarithms, store, int(data.view.transposed), rows.number))
+    count, total = np.sum(parts, axis=0)
+    return int(count), math.exp(total / count)
+
+
+def _logarithms(store: Store, axis: int, number: int) -> tuple[int, float]:
+    values = store.shard(axis, number).values
+    values = values[values > 0]
+    return len(values), float(np.log(values).sum(dtype=float))
+
+
+def damped(data: Sampling, row_power: float, col_power: float) -> tuple[Sampling, float]:
+    """With each confidence divided by powers of its row's and its column's counts.
+
+    All are then multiplied by a scale, also returned, which keeps their geometric mean.
+    """
+    if not row_power and not col_power:
+        return data, 1.0
+    row_counts, col_counts = data.counts(ROWS), data.counts(COLS)
+    rows = rowwise(log_damping, (), float, [row_counts], row_power)
+    if isinstance(rows, Tall):
+        rows.hold()
+    cols = log_damping(col_counts, col_power)
+    mean = (row_sum(np.dot, [row_counts, rows])() + col_counts @ cols) / col_counts.sum()
+    return data.less_biases((rows, cols - mean)), math.exp(mean)
