@@ -15,10 +15,10 @@ from bigrank.linalg import Factored, gaussian
 from bigrank.linalg.qr import with_gram
 from bigrank.linalg.tall import inner, multiply
 from bigrank.model import Status
-from bigrank.model.feedback import Feedback, Weights
+from bigrank.model.feedback import VALIDATION_TOP, Feedback, Weights
 from bigrank.sampling.confidences import Confidences, damped, positive_values
 from bigrank.sampling.operator import Sampling
-from bigrank.sampling.probe import TOP, Probe
+from bigrank.sampling.probe import Probe
 from bigrank.solver.base import TRIAL, Settings, Solution, Solver, State
 from bigrank.solver.measurements import Measurements
 
@@ -181,7 +181,7 @@ class Ials(Solver[IalsState]):
         rows = rows_given(data, cols, weights, FINAL_STEPS).factors.mean
         X = Factored.product(with_gram(rows), cols).svd()
         X = X.truncate(int(np.count_nonzero(X.s > _NEGLIGIBLE * max(X.s[0], 1))))
-        basis = np.linalg.qr(inner(cols, X.V).astype(float), mode="r").T
+        basis = np.linalg.qr(inner(cols, X.V).astype(float)).R.T
         warnings = tuple(self._doubts(state, X.rank))
         return Solution(X, feedback=Feedback(weights, basis), warnings=warnings)
 
@@ -196,8 +196,8 @@ class Ials(Solver[IalsState]):
             if ndcg <= 1.01 * popular:
                 return [
                     "its lists are no better than the most popular columns: on held-out entries, "
-                    f"NDCG@{TOP} is {ndcg:.3f} against {popular:.3f}. The rows may have too few "
-                    "entries each, or too little in common"
+                    f"NDCG@{VALIDATION_TOP} is {ndcg:.3f} against {popular:.3f}. The rows may have "
+                    "too few entries each, or too little in common"
                 ]
         if rank < min(2, state.cols.shape[1]):
             return [
@@ -220,10 +220,10 @@ class Ials(Solver[IalsState]):
 
     def details(self, state: IalsState) -> dict[str, Any]:
         details = {"loss": state.loss, **self._named(state), "trials": len(state.trials)}
-        if state.trials:
-            scores = self._best(state).ndcg, state.popular_ndcg
-            details |= dict(zip(("holdout_ndcg", "holdout_popular_ndcg"), scores, strict=True))
-        return details
+        if not state.trials:
+            return details
+        ndcg = self._best(state).ndcg
+        return {**details, "holdout_ndcg": ndcg, "holdout_popular_ndcg": state.popular_ndcg}
 
     def _named(self, state: IalsState) -> dict[str, float]:
         weights = asdict(self._weights(state))

@@ -111,8 +111,8 @@ class Regression:
         if "weight" not in entries.fields and self.solver == Cholesky():
             return fused.regress(*entries.real(), other, *self._settings(form))
         step, parts = max(1, _BATCH // form.sums), []
-        for start in range(0, max(entries.lines, 1), step):
-            some = entries.of_lines(start, start + step)
+        for first in range(0, max(entries.lines, 1), step):
+            some = entries.of_lines(first, first + step)
             sums = np.zeros((some.lines, form.sums), form.real)
             _add_sums(sums, some, other, form)
             parts.append(self.solve_sums(sums, form))

@@ -9,6 +9,10 @@ import numpy as np
 from bigrank.errors import BigrankError
 from bigrank.model.checks import check_array
 
+# The length of the lists that a fit scores on held-out entries. Longer lists than people see tell
+# two models apart with less noise.
+VALIDATION_TOP = 30
+
 
 def log_confidences(values: np.ndarray, unit: float) -> np.ndarray:
     """The logarithms of sqrt(log2(1 + value / unit)), which is 0 unless the value is positive."""

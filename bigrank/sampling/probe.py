@@ -8,12 +8,11 @@ import numpy as np
 from bigrank.kernels.ranking import Columns, best_columns
 from bigrank.linalg.sharded import Tall
 from bigrank.linalg.tall import by_rows, row_blocks
+from bigrank.model.feedback import VALIDATION_TOP
 from bigrank.sampling.entries import Entries
 from bigrank.sampling.operator import Sampling
 from bigrank.store import COLS, ROWS
 
-# Longer lists than people see, since they tell two models apart with less noise.
-TOP = 30
 # Only the columns with most entries are ranked, for so many rows as make this many scores.
 _MOST_CANDIDATES, _MOST_SCORES = 2**15, 2**27
 
@@ -60,7 +59,7 @@ class Probe:
         return self._ndcg(_taken(own, self.rows), _taken(other, self.candidates))
 
     def _ndcg(self, left: np.ndarray, right: np.ndarray) -> float:
-        n, top = len(right), min(TOP, len(right))
+        n, top = len(right), min(VALIDATION_TOP, len(right))
         columns = Columns.of(right.astype(float), np.zeros(n, bool))
         starts = np.arange(len(left) + 1) * n
         offsets, seen = self.seen.searchsorted(starts), self.seen % n

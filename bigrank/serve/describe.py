@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from bigrank.ingest.batches import counted
 from bigrank.model import Result, Status
+from bigrank.model.feedback import VALIDATION_TOP, Weights
 
 
 def model_info(model: Result) -> dict[str, Any]:
@@ -30,10 +32,13 @@ def describe_model(model: Result) -> list[str]:
     """What was fitted, how well, and why the fit stopped."""
     (m, n), steps = model.shape, model.iterations
     exact = ", exact" if model.settings.get("exact") else ""
+    trials = model.details.get("trials")
     seconds = model.details.get("seconds")
     lines = [
         f"Model of {m:,} rows x {n:,} columns, rank {model.rank} ({model.method}{exact}).",
-        f"{_outcome(model)} It took {steps:,} step{'' if steps == 1 else 's'}"
+        f"{_outcome(model)} It took "
+        + (f"{counted(trials, 'trial')}, " if trials else "")
+        + counted(steps, "step")
         + ("." if seconds is None else f" and {seconds:,.1f} s."),
     ]
     errors = [
@@ -43,9 +48,24 @@ def describe_model(model: Result) -> list[str]:
     ]
     if errors:
         lines.append(f"RMSE {', '.join(errors)}.")
+    if model.feedback is not None:
+        lines += _describe_lists(model.feedback.weights, model.details)
     for noun, count in zip(("Rows", "Columns"), model.folded_lines, strict=True):
         if count:
             lines.append(f"{noun} folded in since the fit: {count:,}.")
+    return lines
+
+
+def _describe_lists(weights: Weights, details: dict[str, Any]) -> list[str]:
+    flags = f"--reg {weights.reg:g} --unobserved-weight {weights.unobserved_weight:g}"
+    for flag, power in (("row", weights.row_damping), ("col", weights.col_damping)):
+        flags += f" --{flag}-damping {power:g}" if power else ""
+    lines = [f"It ranks interactions, with the weights {flags}"]
+    if "holdout_ndcg" in details:
+        lines.append(
+            f"NDCG@{VALIDATION_TOP} on held-out entries: {details['holdout_ndcg']:.3f}, against "
+            f"{details['holdout_popular_ndcg']:.3f} for the most popular columns."
+        )
     return lines
 
 

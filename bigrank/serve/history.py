@@ -72,7 +72,8 @@ def _names_columns(name: Any) -> bool:
 
 def _numbers(model: Result, values: Any, count: int) -> np.ndarray:
     if values is None:
-        values = 1 if model.implicit else model.clip[1] if model.clip else model.data.get("max")
+        best = model.clip[1] if model.clip else model.data.get("max")
+        values = model.feedback.weights.unit if model.feedback else best
         if values is None:
             raise InputError("this model has no highest rating to assume, so give values")
     try:

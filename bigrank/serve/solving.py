@@ -13,6 +13,7 @@ from bigrank.model import Result
 from bigrank.sampling.entries import Entries
 from bigrank.serve.predicting import gather, informed, pieces
 from bigrank.serve.prepared import prepared_for
+from bigrank.serve.solving_implicit import ImplicitRows
 
 # In units of the data's variance. With less, a row with few entries has a singular system.
 _LEAST_NOISE = 1e-12
@@ -48,6 +49,9 @@ def fold_rows(model: Result, offsets: np.ndarray, cols: np.ndarray, values: np.n
 
 
 def _solver_of(model: Result) -> _Solver:
+    if model.implicit:
+        solve = ImplicitRows(model)
+        return lambda entries, cols: Folded(solve(entries, cols), np.zeros(entries.lines))
     if model.posterior is not None:
         return _Bayes(model)
     if model.settings.get("exact") or model.rows.counts is None:
