@@ -46,7 +46,7 @@ def delimited_sheet(
     if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         delimiter, text, first = delimiter or hint[1], text[hint.end() :], first + 1
     _check_width(text, delimiter, name)
-    delimiter = delimiter or find_delimiter(text, job.one_column)
+    delimiter = delimiter or find_delimiter(text, job.one_column, job.implicit)
     records = list(split_records(text, first, delimiter))
     dialect = find_dialect(records, delimiter, name, job)
     if dialect is None:

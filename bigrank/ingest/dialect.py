@@ -79,8 +79,11 @@ def split_records(text: str, first: int, delimiter: str) -> Iterator[Record]:
         start, number = stop, number + 1 + line.count("\n")
 
 
-def find_delimiter(text: str, one_column: bool = False) -> str:
-    """The delimiter that cuts the first lines most evenly, and into numbers."""
+def find_delimiter(text: str, one_column: bool = False, pairs: bool = False) -> str:
+    """The delimiter that cuts the first lines most evenly, and into numbers.
+
+    With `pairs`, a line needs no number, so the spaces in a title or a date separate nothing.
+    """
     present = [delimiter for delimiter in DELIMITERS if delimiter in text]
     if one_column:
         lines = re.findall(r"(?m)^[^#%\n].*", text)
@@ -89,11 +92,21 @@ def find_delimiter(text: str, one_column: bool = False) -> str:
             present.remove(" ")
         if not present:
             return UNIT_SEPARATOR
+    if pairs and any(_cuts_words(text, d) for d in present if d != " "):
+        present = [delimiter for delimiter in present if delimiter != " "]
     if len(present) < 2:
         return present[0] if present else ","
     scores = {delimiter: _score(text, delimiter) for delimiter in present}
     best = max(scores, key=lambda delimiter: scores[delimiter])
     return best if scores[best][0] else ","
+
+
+def _cuts_words(text: str, delimiter: str) -> bool:
+    """Whether it cuts every line alike, and mostly before letters, as no decimal comma does."""
+    records = islice(split_records(text, 1, delimiter), 60)
+    lines = [record.cells for record in records if any(record.cells) and not record.is_marked]
+    worded = sum(any(map(str.isalpha, "".join(cells[1:9]))) for cells in lines)
+    return len(set(map(len, lines))) == 1 and 2 * worded > len(lines)
 
 
 def _score(text: str, delimiter: str) -> tuple[int, ...]:

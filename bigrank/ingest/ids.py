@@ -19,12 +19,13 @@ from bigrank.ingest.arrow import (
     to_numpy,
 )
 from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.cells import MISSING, is_missing, is_number
 from bigrank.ingest.formulas import unguard
 from bigrank.store.spelling import spelled
 
 _INTEGER = r"0|-?[1-9]\d*"
 # How pandas writes a float column, how numpy.savetxt writes anything, and how R writes 100000.
-_POINTED = r"(?:0|-?[1-9]\d{0,14})\.0+|-?\d\.\d{6,}e\+(?:0\d|1[0-4])"
+_POINTED = r"(?:0|-?[1-9]\d{0,14})(?:\.0+|,0)|-?\d\.\d{6,}e\+(?:0\d|1[0-4])"
 _ROUND = r"[1-9](?:\.\d+)?e\+(?:0[5-9]|1[0-4])"
 
 
@@ -84,7 +85,7 @@ class IdParser:
             return cells
         import pyarrow.compute as pc
 
-        numbers = to_numpy(cells.filter(from_numpy(found)).cast(pa.float64()))
+        numbers = _as_floats(cells.filter(from_numpy(found)))
         whole = numbers == np.floor(numbers)
         found = found.copy()
         found[found] = whole
@@ -126,10 +127,64 @@ class IdParser:
         return from_text([str(number).removesuffix(".0") for number in numbers]), blank
 
 
-def changed_in_text(ids: pa.Array, sample: pa.Array) -> np.ndarray:
-    """Which text ids would be read as others from a delimited file that starts with `sample`."""
+class InteractionIdParser(IdParser):
+    """Logs have lines with no id, where databases write NULL and R writes NA.
+
+    Among numbers, such a word is no id. Among other text it may be one, and `missing` decides.
+    """
+
+    def __init__(self, job: Job, place: str, sample: Sequence[str]) -> None:
+        markers = [marker for marker in job.options.markers if not is_number(marker)]
+        present = [cell for cell in sample if not is_missing(cell, markers)]
+        self._numeric = _are_numbers(present)
+        self._markers = from_text(markers)
+        super().__init__(job, place, present if self._numeric else sample)
+
+    def __call__(self, column: Any) -> tuple[pa.Array, np.ndarray]:
+        ids, blank = super().__call__(column)
+        if ids.type != pa.string():
+            return ids, blank
+        import pyarrow.compute as pc
+
+        blank = blank | flags(pc.is_in(ids, self._markers))
+        gaps = _look_missing(ids) & ~blank
+        if not gaps.any():
+            return ids, blank
+        word = quoted(ids[int(gaps.argmax())])
+        if self._numeric:
+            self._job.note(f"Among ids that are numbers, {word} means that there is none.", "gaps")
+            return ids, blank | gaps
+        self._job.warn(
+            f"{word} in {self._place} is read as an id; if it marks lines that have none, name it "
+            "with --missing",
+            "gaps as ids",
+        )
+        return ids, blank
+
+
+def _are_numbers(cells: Sequence[str]) -> bool:
+    return all(is_number(cell) or is_missing(cell) for cell in cells)
+
+
+def _look_missing(ids: pa.Array) -> np.ndarray:
+    import pyarrow.compute as pc
+
+    return flags(pc.is_in(pc.ascii_lower(ids), from_text(MISSING)))
+
+
+def changed_in_text(ids: pa.Array, sample: pa.Array, implicit: bool) -> np.ndarray:
+    """Which text ids would be lost or changed in a delimited file that starts with `sample`."""
     patterns = [r"(?s:[ \xa0].*|.*[ \t\xa0]|.*[\r\x00].*)", _float_spelling(sample)]
-    return matches(ids, "|".join(filter(None, patterns)))
+    changed = matches(ids, "|".join(filter(None, patterns)))
+    return (
+        changed | _look_missing(ids) if implicit and _are_numbers(sample.to_pylist()) else changed
+    )
+
+
+def _as_floats(cells: pa.Array) -> np.ndarray:
+    import pyarrow.compute as pc
+
+    return to_numpy(pc.replace_substring(cells, ",", ".").cast(pa.float64()))
 
 
 def _float_spelling(sample: pa.Array) -> str | None:
@@ -139,6 +194,6 @@ def _float_spelling(sample: pa.Array) -> str | None:
     if as_integers(sample) is not None or matches(sample, f"{_INTEGER}|{_ROUND}").all():
         return _ROUND
     if matches(sample, _POINTED).all():
-        whole = to_numpy(sample.cast(pa.float64())) % 1 == 0
+        whole = _as_floats(sample) % 1 == 0
         return _POINTED if whole.all() else None
     return None

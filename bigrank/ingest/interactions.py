@@ -1,9 +1,10 @@
 """The columns of interactions: two of ids, and one of values only where that is plain."""
 
+import re
 from statistics import median
 
 from bigrank.ingest import names
-from bigrank.ingest.batches import Job
+from bigrank.ingest.batches import Job, quoted
 from bigrank.ingest.cells import (
     BOOLEANS,
     are_codes,
@@ -25,6 +26,8 @@ from bigrank.ingest.triples import (
 
 # As the column of values, this says that there is none.
 NO_VALUES = "none"
+_MILLIONS = re.compile(r"\d{1,3}(?:\D\d{3}){2,}")
+_LIST = re.compile(r"\[.*,.*\]|[^\s,;|]*\d(?:(?:[,;|] ?| )[^\s,;|]*\d){2,}")
 
 
 def entry_columns(sheet: Sheet, job: Job) -> list[int]:
@@ -45,7 +48,20 @@ def entry_columns(sheet: Sheet, job: Job) -> list[int]:
     if not job.header:
         rivals = [c for c in spare if c not in columns and _may_be_ids(sheet, c)]
         doubt_ids(sheet, job, guessed, [*columns, max(columns)], rivals)
+    _doubt_lists(sheet, job, columns[names.COL])
     return columns
+
+
+def _doubt_lists(sheet: Sheet, job: Job, column: int) -> None:
+    """A basket or a history is often saved in one cell."""
+    cells = sheet.cells(column)
+    lists = [cell for cell in cells if _LIST.fullmatch(cell[:1000])]
+    if 3 * len(lists) > len(cells):
+        job.warn(
+            f"{sheet.name}: {sheet.label(column)} seems to hold lists, such as {quoted(lists[0])}, "
+            "but each cell is read as one id; write one line for each interaction",
+            "lists",
+        )
 
 
 def _name(sheet: Sheet, column: int) -> str:
@@ -138,13 +154,16 @@ def _rise(numbers: list[float]) -> bool:
 
 
 def _are_times_or_ids(cells: list[str]) -> bool:
-    """Counts and ratings are mostly small, and come again. Years and serial numbers do not."""
-    numbers = as_floats(cells)
+    """Counts and ratings are mostly small, and come again. Times and serial numbers do not."""
+    numbers = as_floats(
+        re.sub(r"\D", "", cell) if _MILLIONS.fullmatch(cell) else cell for cell in cells
+    )
     if not numbers:
         return False
-    years = min(numbers) >= 1900 and max(numbers) <= 2100
+    # Years, months such as 202001, and a spreadsheet's days since 1900.
+    dates = min(numbers) >= 1900 and max(numbers) <= 1.5 * min(numbers)
     serial = len(numbers) >= 20 and _rise(numbers)
-    return years or serial or median(numbers) >= 10**6 or are_codes(cells)
+    return dates or serial or median(numbers) >= 10**6 or are_codes(cells)
 
 
 def _are_prices(cells: list[str]) -> bool:

@@ -93,7 +93,8 @@ def _are_binary(cells: list[str], options: ReadOptions) -> bool:
 def _is_binary_table(sheet: Sheet, options: ReadOptions) -> bool:
     """Whether all columns but the first hold only zeros, ones and gaps."""
     start = options.skip_columns + 1
-    if not _are_binary([cell for record in sheet.sample for cell in record[start:]], options):
+    cells = [cell for record in sheet.sample for cell in record[start:]]
+    if not cells or not _are_binary(cells, options):
         return False
     narrow = sheet.width - start < 4
     # In a log that is sorted by its columns, the first lines all have the id 0 or 1.

@@ -12,7 +12,7 @@ from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy, from_text
 from bigrank.ingest.batches import Batch, Grid, Job, TimedBatch, counted, quoted
 from bigrank.ingest.cells import as_floats, is_integer
-from bigrank.ingest.ids import IdParser
+from bigrank.ingest.ids import IdParser, InteractionIdParser
 from bigrank.ingest.interactions import entry_columns
 from bigrank.ingest.layout import layout_of, table_columns
 from bigrank.ingest.margins import Margins, are_spacing, blank_lines, closing_notes
@@ -36,15 +36,17 @@ def read_sheet(sheet: Sheet, job: Job) -> Iterator[Batch | Grid]:
         yield from read_triples(sheet, job, entry_columns(sheet, job))
 
 
-def _id_parser(sheet: Sheet, job: Job, column: int) -> IdParser:
-    sample = sheet.cells(column) if sheet.untyped else None
-    return IdParser(job, f"{sheet.label(column)} of {sheet.name}", sample)
+def _id_parser(sheet: Sheet, job: Job, column: int, log: bool = False) -> IdParser:
+    place = f"{sheet.label(column)} of {sheet.name}"
+    if not sheet.untyped:
+        return IdParser(job, place, None)
+    return (InteractionIdParser if log else IdParser)(job, place, sheet.cells(column))
 
 
 def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Any]:
     """The entries in the row, column and (if given) value columns, as `Batch` or `TimedBatch`."""
     _begin_triples(sheet, job, columns)
-    row_ids, col_ids = (_id_parser(sheet, job, column) for column in columns[:2])
+    row_ids, col_ids = (_id_parser(sheet, job, column, job.implicit) for column in columns[:2])
     count, margins = 0, Margins(sheet, job)
     # In a log of several kinds of events, only some kinds have a rating or a quantity.
     events = job.implicit and any(map(names.is_event, sheet.header or job.header or []))

@@ -40,7 +40,8 @@ def parse_regular(
     if types and _has_plain_integers(data):
         cells = _parse(data, delimiter, width, columns, types)
         if cells and all(np.isfinite(to_numpy(column)).all() for column in cells[: len(types)]):
-            return cells
+            text = cells[len(types) :]
+            return [*cells[: len(types)], *(map(_trimmed, text) if padded else text)]
     cells = _parse(data, delimiter, width, columns, ())
     return [_trimmed(column) for column in cells] if cells and padded else cells
 

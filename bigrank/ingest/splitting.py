@@ -158,10 +158,10 @@ class _Part:
         ids = plain(self._spool.ids[axis].take(positions))
         if ids.type == pa.string() and self.format.delimiter:
             first = self._first_ids[axis] = self._first_ids[axis] or ids[:200]
-            if (changed := changed_in_text(ids, first)).any():
+            if (changed := changed_in_text(ids, first, self._spool.implicit)).any():
                 raise InputError(
-                    f"the id {quoted(ids[int(changed.argmax())])} would be read back from "
-                    f"{self._path} as another id; name .parquet files instead"
+                    f"the id {quoted(ids[int(changed.argmax())])} would not read back the same "
+                    f"from {self._path}; name .parquet files instead"
                 )
         return ids
 

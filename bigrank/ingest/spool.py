@@ -38,6 +38,7 @@ class Spool:
         self._runs: list[tuple[int, list[tuple[int, np.dtype]]]] = []
         self._positions: list[np.ndarray | None] = [None, None]
         self.count = 0
+        self.implicit = False
         # How the source was understood, for people.
         self.account: list[str] = []
 
@@ -46,6 +47,7 @@ class Spool:
 
     def fill(self, source: Any, options: ReadOptions, timing: Timing | None, budget: int) -> None:
         """Read a source, with the checks of `ingest`."""
+        self.implicit = bool(options.implicit)
         if (store := given_store(source, options)) is not None:
             if timing:
                 raise _timeless(f"{store.path} is a store")

@@ -42,6 +42,11 @@ def content(store):
         lines("{u} {i} {t}"),
         lines("{u},{i},{n}"),
         lines("{u},{i},2019"),
+        lines("{u},{i},4380{v}.5"),
+        lines("{u},{i},20200{v}"),
+        lines("{u},{i},{v} Oct 1996"),
+        lines("{u};{i};1.600.{n}.00{v}"),
+        lines("{u},0;{i}", "user;item\n"),
         lines("{u},{i},{v}.99"),
         lines("{u},{i},view,2020-01-02"),
         lines("{u},2014-04-07T10:51:09Z,{i}"),
@@ -163,6 +168,34 @@ def test_a_log_with_gaps_and_returns(write, store):
     assert "has no weight" in summary
     with pytest.warns(BigrankWarning, match="2 of the 3 lines"):
         store(write("user,item\n,1\n,2\n5,3\n"), implicit=True)
+
+
+@pytest.mark.parametrize("form", ["{u},{i}", "{u}.0,{i}"])
+def test_a_word_for_a_gap_among_numbers_is_no_id(form, write, store):
+    gaps = "NA,2\nNULL,3\n\\N,3\n" + form.format(u=1, i="nan")
+    made = store(write(lines(form, "user,item\n") + gaps), implicit=True)
+    assert content(made) == Counter(pair[:2] for pair in LOG)
+    assert made.source["anonymous"] == 4
+
+
+def test_among_text_it_is_an_id_unless_named(write, entries):
+    path = write("user,item\nann,-1\nNULL,2\nbob,2\n")
+    with pytest.warns(BigrankWarning, match="'NULL' in 'user' .* --missing"):
+        assert len(entries(path, implicit=True)) == 3
+    assert entries(path, implicit=True, missing=["NULL", -1]) == [("ann", -1, 1), ("bob", 2, 1)]
+
+
+@pytest.mark.parametrize("header", ["", "user,item\n"])
+def test_spaces_in_titles_separate_nothing(header, write, entries):
+    expected = [(f"u{u}", f"Toy Story {i}", 1) for u, i, _ in LOG]
+    assert entries(write(lines("u{u},Toy Story {i}", header)), implicit=True) == expected
+
+
+def test_lists_in_cells_and_a_single_column(write, entries):
+    with pytest.warns(BigrankWarning, match="seems to hold lists"):
+        entries(write(lines("{u},{i} {v} {n}", "user,items\n")), implicit=True, delimiter=",")
+    with pytest.raises(InputError, match="its columns are 'user'"):
+        entries(write(lines("{u}", "user\n")), implicit=True)
 
 
 def test_a_store_takes_the_option_and_no_other(store):

@@ -109,12 +109,14 @@ def test_odd_ids_and_single_precision_read_back(entries):
     assert sorted(entries(["a.csv", "b.csv"])) == sorted(entries(source))
 
 
-@pytest.mark.parametrize("ids", [["a", "a "], ["a\rb", "c"], ["1.0", "2.0"], ["1e+05", "3"]])
+@pytest.mark.parametrize(
+    "ids", [["a", "a "], ["a\rb", "c"], ["1.0", "2.0"], ["1e+05", "3"], ["NA", "3"]]
+)
 @pytest.mark.filterwarnings("ignore:the ids .* differ only")
 def test_ids_that_text_would_change_need_parquet(ids):
     source = ids * 2, [1, 1, 2, 2], [1, 2, 3, 4]
-    with pytest.raises(InputError, match=r"as another id; name \.parquet"):
-        split(source, "a.csv", "b.csv")
+    with pytest.raises(InputError, match=r"the same from .*; name \.parquet"):
+        split(source, "a.csv", "b.csv", implicit=True)
     assert os.listdir() == []
     assert set(pd.concat(parts(source))["row"]) == set(ids)
 
@@ -160,7 +162,9 @@ def test_lines_of_one_time_stay_together(days):
     assert test["time"].tolist() == [day for day in days if day == days[-1]]
 
 
-@pytest.mark.parametrize(("form", "column"), [("{u},{i},{t}", 3), ("{t},{u},{i}", 1)])
+@pytest.mark.parametrize(
+    ("form", "column"), [("{u},{i},{t}", 3), ("{t},{u},{i}", 1), ("{u}, {i}, {t}", 3)]
+)
 def test_the_times_are_neither_ids_nor_values(form, column, write):
     log = [(n % 5, n % 7, n % 10) for n in range(50)]
     path = write("".join(form.format(u=u, i=i, t=t) + "\n" for u, i, t in log))
