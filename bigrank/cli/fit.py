@@ -56,6 +56,12 @@ def default_output(sources: tuple[str, ...]) -> str:
 )
 @click.option("--col-damping", type=float, metavar="P", help="The same for its column's count.")
 @click.option(
+    "--confidence-power",
+    type=float,
+    metavar="P",
+    help="With --implicit: how much the values matter, from 0 to 1.",
+)
+@click.option(
     "--holdout",
     type=float,
     metavar="F",

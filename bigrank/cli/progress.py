@@ -17,6 +17,7 @@ _FIGURES = {
     "unobserved_weight": "unobserved weight",
     "row_damping": "row damping",
     "col_damping": "column damping",
+    "confidence_power": "confidence power",
 }
 # A log gets each of the first steps, and after those a line every few seconds.
 _FIRST_STEPS = 10

@@ -2,21 +2,21 @@
 
 import logging
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.factorize.ials_search import NAMES, Search, Trial, chance_level
+from bigrank.factorize.ials_search import GUESS, Search, Trial, chance_level
 from bigrank.factorize.ials_sweep import FINAL_STEPS, orthogonalised, rows_given, sweep
 from bigrank.linalg import Factored, gaussian
 from bigrank.linalg.qr import with_gram
 from bigrank.linalg.tall import inner, multiply
 from bigrank.model import Status
-from bigrank.model.feedback import VALIDATION_TOP, Feedback, Weights
-from bigrank.sampling.confidences import Confidences, damped, positive_values
+from bigrank.model.feedback import OPTIONS, VALIDATION_TOP, Feedback, Weights
+from bigrank.sampling.confidences import Confidences, positive_values, weighted
 from bigrank.sampling.operator import Sampling
 from bigrank.sampling.probe import Probe
 from bigrank.solver.base import TRIAL, Settings, Solution, Solver, State
@@ -59,7 +59,7 @@ class Ials(Solver[IalsState]):
 
     data: Sampling
     max_iter = 100
-    options: ClassVar[dict[str, tuple[str, ...]]] = dict.fromkeys(NAMES[1:], ())
+    options: ClassVar[dict[str, tuple[str, ...]]] = dict.fromkeys(OPTIONS[1:], ())
     copies = 5
     likely_rank = _DEFAULT_RANK
 
@@ -76,8 +76,10 @@ class Ials(Solver[IalsState]):
             raise InputError("--implicit needs a rank of at least 1")
         if settings.options.get("unobserved_weight") == 0:
             raise InputError("--unobserved-weight must be above 0, or every score would be 1")
-        if max(settings.options.get(name, 0) for name in NAMES[2:]) > 1:
-            raise InputError("--row-damping and --col-damping must be at most 1")
+        if max(settings.options.get(name, 0) for name in OPTIONS[2:]) > 1:
+            raise InputError(
+                "--row-damping, --col-damping and --confidence-power must be at most 1"
+            )
 
     def __init__(self, data: Sampling, settings: Settings) -> None:
         count, self._unit = positive_values(data)
@@ -91,14 +93,16 @@ class Ials(Solver[IalsState]):
         wanted = max(_LEAST_ENTRIES, min(view.store.entries / 4, _PER_COLUMN * n))
         self._stride = max(1, min(math.ceil(view.store.entries / wanted), m // _LEAST_ROWS))
         given = {name: value for name, value in given.items() if value is not None}
+        if view.store.min == view.store.max:
+            given.setdefault("confidence_power", 0.0)
         most = _MOST_TRIALS if self._stride == 1 else _MOST_ON_A_SAMPLE
         self._search = Search((m, n), count / (m * n), given, most)
-        self._damped: tuple[Any, Sampling, float] | None = None
+        self._weighted: tuple[Any, Sampling, float] | None = None
 
     def start(self) -> IalsState:
         rank, holdout = self.most(_DEFAULT_RANK), self.settings.holdout
         cols = orthogonalised(self._random(rank))
-        guess = self._search.weights((0,) * len(NAMES))
+        guess = self._search.weights(GUESS)
         if not (self._search.is_needed if holdout is None else holdout):
             return IalsState(error=0.0, cols=cols, weights=guess)
         kept, probe = self._validation
@@ -156,12 +160,12 @@ class Ials(Solver[IalsState]):
     def _on(self, data: Sampling, weights: Weights) -> tuple[Sampling, Weights]:
         """The weighted entries, and the user's weights as they apply to those, this way round."""
         weights = self._turned(weights)
-        key = data, weights.row_damping, weights.col_damping
-        if self._damped is None or self._damped[0] != key:
-            self._damped = key, *damped(*key)
+        key = data, weights.row_damping, weights.col_damping, weights.confidence_power
+        if self._weighted is None or self._weighted[0] != key:
+            self._weighted = key, *weighted(data, weights)
         # Fewer rows leave more to chance.
         more = chance_level(data.shape, 1) / chance_level(self.data.shape, 1)
-        _, data, scale = self._damped
+        _, data, scale = self._weighted
         return data, replace(weights, reg=weights.reg * more, scale=scale, unit=self._unit)
 
     def _turned(self, weights: Weights) -> Weights:
@@ -187,7 +191,7 @@ class Ials(Solver[IalsState]):
 
     def _weights(self, state: IalsState) -> Weights:
         """Those of the fit, or else of the latest trial."""
-        point = state.trials[-1].point if state.trials else (0,) * len(NAMES)
+        point = state.trials[-1].point if state.trials else GUESS
         return state.weights or self._search.weights(point)
 
     def _doubts(self, state: IalsState, rank: int) -> list[str]:
@@ -216,15 +220,20 @@ class Ials(Solver[IalsState]):
         if state.weights is not None:
             return {"rank": rank, "loss": state.loss}
         ndcg = state.trials[-1].ndcg
-        return {"phase": TRIAL, "rank": rank, "holdout_ndcg": ndcg, **self._named(state)}
+        return {
+            "phase": TRIAL,
+            "rank": rank,
+            "holdout_ndcg": ndcg,
+            **self._weights(state).options(),
+        }
 
     def details(self, state: IalsState) -> dict[str, Any]:
-        details = {"loss": state.loss, **self._named(state), "trials": len(state.trials)}
+        details = {
+            "loss": state.loss,
+            **self._weights(state).options(),
+            "trials": len(state.trials),
+        }
         if not state.trials:
             return details
         ndcg = self._best(state).ndcg
         return {**details, "holdout_ndcg": ndcg, "holdout_popular_ndcg": state.popular_ndcg}
-
-    def _named(self, state: IalsState) -> dict[str, float]:
-        weights = asdict(self._weights(state))
-        return {name: weights[name] for name in NAMES}

@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import contains, getitem
 
-from bigrank.model.feedback import Weights
+from bigrank.model.feedback import OPTIONS, Weights
 
+# The steps from the first guess, in each of the `OPTIONS`.
 Point = tuple[int, ...]
 
-# A point's coordinates: the steps from the first guess in each of these.
-NAMES = ("reg", "unobserved_weight", "row_damping", "col_damping")
+GUESS = (0,) * len(OPTIONS)
 # At the first guess, all cells weigh so many times as much as the entries, and the regularisation
 # removes a component below this share of the largest that chance would give.
 _CELLS, _THRESHOLD = 20, 0.45
-_CELLS_STEP, _THRESHOLD_STEP, _DAMPING_STEP, _DAMPING_STEPS = 3, 1.5, 0.25, 2
+_CELLS_STEP, _THRESHOLD_STEP = 3, 1.5
+# The values of the last three coordinates, by their steps.
+_DAMPINGS = {0: 0.0, 1: 0.25, 2: 0.5}
+_LEVELS = (_DAMPINGS, _DAMPINGS, {-1: 0.0, 0: 0.5, 1: 1.0})
 # A coordinate and a direction, in the order in which they have most often paid.
-_MOVES = ((0, 1), (0, -1), (2, 1), (1, 1), (1, -1), (3, 1), (2, -1), (3, -1))
+_MOVES = ((0, 1), (0, -1), (4, -1), (2, 1), (3, 1), (1, 1), (1, -1), (4, 1), (2, -1), (3, -1))
 # A smaller gain is not worth a move.
 _GAIN = 1.002
 
@@ -32,7 +36,7 @@ def chance_level(shape: tuple[int, int], density: float) -> float:
 
 @dataclass(frozen=True)
 class Search:
-    """`given` has the user's values, by the names in `NAMES`. Those are not searched."""
+    """`given` has the user's values, by the names in `OPTIONS`. Those are not searched."""
 
     shape: tuple[int, int]
     density: float
@@ -44,10 +48,10 @@ class Search:
         cells = self.given.get("unobserved_weight", cells)
         threshold = _THRESHOLD * _THRESHOLD_STEP ** point[0]
         reg = threshold * chance_level(self.shape, self.density) / (cells + self.density)
-        chosen = reg, cells, _DAMPING_STEP * point[2], _DAMPING_STEP * point[3]
+        chosen = reg, cells, *map(getitem, _LEVELS, point[2:])
         # Three digits, so that the figures that the user sees give this fit again.
         rounded = (float(f"{value:.3g}") for value in chosen)
-        return Weights(**{**dict(zip(NAMES, rounded, strict=True)), **self.given})
+        return Weights(**{**dict(zip(OPTIONS, rounded, strict=True)), **self.given})
 
     @property
     def is_needed(self) -> bool:
@@ -59,7 +63,7 @@ class Search:
     def next_point(self, trials: tuple[Trial, ...]) -> Point | None:
         """An untried neighbour of the best point, straight ahead if possible."""
         if not trials:
-            return (0,) * len(NAMES)
+            return GUESS
         if not self.is_needed or len(trials) >= self.most_trials:
             return None
         *before, best = (trial.point for trial in self._climb(trials))
@@ -67,10 +71,10 @@ class Search:
         around = [
             tuple(value + step * (n == axis) for n, value in enumerate(best))
             for axis, step in _MOVES
-            if NAMES[axis] not in self.given
+            if OPTIONS[axis] not in self.given
         ]
         tried = {trial.point for trial in trials}
-        allowed = (p for p in ahead + around if all(0 <= n <= _DAMPING_STEPS for n in p[2:]))
+        allowed = (p for p in ahead + around if all(map(contains, _LEVELS, p[2:])))
         return next((point for point in allowed if point not in tried), None)
 
     def _climb(self, trials: tuple[Trial, ...]) -> list[Trial]:

@@ -12,13 +12,17 @@ from bigrank.model.checks import check_array
 # The length of the lists that a fit scores on held-out entries. Longer lists than people see tell
 # two models apart with less noise.
 VALIDATION_TOP = 30
+# The weights that a user may give, and that a fit otherwise chooses.
+OPTIONS = ("reg", "unobserved_weight", "row_damping", "col_damping", "confidence_power")
 
 
-def log_confidences(values: np.ndarray, unit: float) -> np.ndarray:
-    """The logarithms of sqrt(log2(1 + value / unit)), which is 0 unless the value is positive."""
-    with np.errstate(all="ignore"):
-        ratios = np.clip(values / unit, 0, 1e30).astype(np.float32, copy=False)
-        return np.log(np.log2(1 + ratios)) / 2
+def log_confidences(values: np.ndarray, unit: float, power: float) -> np.ndarray:
+    """The logarithms of log2(1 + value / unit) ** power, or of 0 if the value is not positive."""
+    with np.errstate(over="ignore"):
+        ratios = np.clip(values / unit, 1e-6, 1e30).astype(np.float32, copy=False)
+    logs = np.log(np.log2(1 + ratios)) * power
+    logs[values <= 0] = -np.inf
+    return logs
 
 
 def log_damping(counts: np.ndarray, power: float) -> np.ndarray:
@@ -34,9 +38,13 @@ class Weights:
     # An entry weighs scale * confidence / (row's count ** row_damping * column's ** col_damping).
     row_damping: float = 0.0
     col_damping: float = 0.0
+    confidence_power: float = 0.5
     scale: float = 1.0
     # The value whose confidence is 1.
     unit: float = 1.0
+
+    def options(self) -> dict[str, float]:
+        return {name: getattr(self, name) for name in OPTIONS}
 
     def transposed(self) -> "Weights":
         return replace(self, row_damping=self.col_damping, col_damping=self.row_damping)

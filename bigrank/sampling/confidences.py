@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigrank.linalg.sharded import Tall, row_sum, rowwise
-from bigrank.model.feedback import log_confidences, log_damping
+from bigrank.model.feedback import Weights, log_confidences, log_damping
 from bigrank.sampling.entries import Entries
 from bigrank.sampling.operator import Sampling
 from bigrank.sampling.view import View
@@ -18,9 +18,10 @@ class Confidences(View):
     """The confidence of each value. Biases are taken off its logarithm."""
 
     unit: float = 1.0
+    power: float = 0.0
 
     def _standardise(self, values: np.ndarray) -> np.ndarray:
-        return log_confidences(values, self.unit).astype(self.dtype, copy=False)
+        return log_confidences(values, self.unit, self.power).astype(self.dtype, copy=False)
 
     def _decode(self, axis: int, number: int, biases: tuple[np.ndarray, ...]) -> Entries:
         entries = super()._decode(axis, number, biases)
@@ -44,17 +45,15 @@ def _logarithms(store: Store, axis: int, number: int) -> tuple[int, float]:
     return len(values), float(np.log(values).sum(dtype=float))
 
 
-def damped(data: Sampling, row_power: float, col_power: float) -> tuple[Sampling, float]:
-    """With each confidence divided by powers of its row's and its column's counts.
-
-    All are then multiplied by a scale, also returned, which keeps their geometric mean.
-    """
-    if not row_power and not col_power:
+def weighted(data: Sampling, weights: Weights) -> tuple[Sampling, float]:
+    """The entries with their weights, and the scale with which damping keeps the geometric mean."""
+    data = data.viewed(power=weights.confidence_power)
+    if not weights.row_damping and not weights.col_damping:
         return data, 1.0
     row_counts, col_counts = data.counts(ROWS), data.counts(COLS)
-    rows = rowwise(log_damping, (), float, [row_counts], row_power)
+    rows = rowwise(log_damping, (), float, [row_counts], weights.row_damping)
     if isinstance(rows, Tall):
         rows.hold()
-    cols = log_damping(col_counts, col_power)
+    cols = log_damping(col_counts, weights.col_damping)
     mean = (row_sum(np.dot, [row_counts, rows])() + col_counts @ cols) / col_counts.sum()
     return data.less_biases((rows, cols - mean)), math.exp(mean)

@@ -56,6 +56,10 @@ class Sampling:
             self.engine.new_phase()
         return data
 
+    def viewed(self, **changes: Any) -> "Sampling":
+        """The same entries, with values from a view that differs so."""
+        return self._derived(view=replace(self.view, **changes))
+
     def in_double(self) -> "Sampling":
         dtype = np.result_type(self.dtype, np.float64)
         if dtype == self.dtype:

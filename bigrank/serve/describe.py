@@ -57,9 +57,7 @@ def describe_model(model: Result) -> list[str]:
 
 
 def _describe_lists(weights: Weights, details: dict[str, Any]) -> list[str]:
-    flags = f"--reg {weights.reg:g} --unobserved-weight {weights.unobserved_weight:g}"
-    for flag, power in (("row", weights.row_damping), ("col", weights.col_damping)):
-        flags += f" --{flag}-damping {power:g}" if power else ""
+    flags = " ".join(f"--{name.replace('_', '-')} {x:g}" for name, x in weights.options().items())
     lines = [f"It ranks interactions, with the weights {flags}"]
     if "holdout_ndcg" in details:
         lines.append(

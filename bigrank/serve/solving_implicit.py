@@ -26,7 +26,7 @@ class ImplicitRows:
         if not len(self._basis):
             return np.zeros((entries.lines, 0))
         weights, counts = self._weights, np.diff(entries.offsets)
-        logs = log_confidences(entries.values, weights.unit)
+        logs = log_confidences(entries.values, weights.unit, weights.confidence_power)
         logs -= log_damping(counts, weights.row_damping).repeat(counts)
         logs -= log_damping(gather(self._counts, cols), weights.col_damping)[entries.picks()]
         entries = entries.with_values((weights.scale * np.exp(logs)).astype(self._factors.dtype))
