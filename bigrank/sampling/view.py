@@ -2,7 +2,7 @@
 
 import uuid
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,8 +34,8 @@ class View:
     """Some of a store's entries, as (value - offset) / scale.
 
     If `transposed`, its rows are the store's columns. Its own column order has conjugate values:
-    that is the row order of its conjugate transpose. With a `stride`, it has only every so manyth
-    of those rows, and no column order.
+    that is the row order of its conjugate transpose. With a `stride`, it has one row of every so
+    many, and no column order.
     """
 
     store: Store
@@ -50,7 +50,7 @@ class View:
     @property
     def shape(self) -> tuple[int, int]:
         rows, cols = self.store.shape[:: -1 if self.transposed else 1]
-        return -(-rows // self.stride), cols
+        return int(_sampled_before(rows, self.stride)), cols
 
     def shards(self, axis: int) -> Shards | None:
         stored = self.store.shards.get(axis ^ self.transposed)
@@ -59,7 +59,8 @@ class View:
         if axis == COLS or stored is None:
             return None
         edges = [*range(0, len(stored), self._merged), len(stored)]
-        return Shards(-(-stored.lines[edges] // self.stride), stored.entries[edges] // self.stride)
+        lines = _sampled_before(stored.lines[edges], self.stride)
+        return Shards(lines, stored.entries[edges] // self.stride)
 
     @property
     def _merged(self) -> int:
@@ -97,7 +98,7 @@ class View:
         numbers = range(len(self.store.shards[order]))[number * self._merged :][: self._merged]
         parts = [_thinned(self.store.shard(order, n), self.stride) for n in numbers]
         counts, indices, values = map(np.concatenate, zip(*parts, strict=True))
-        first = -(-int(self.store.shards[order].lines[numbers[0]]) // self.stride)
+        first = int(_sampled_before(self.store.shards[order].lines[numbers[0]], self.stride))
         return Block(first, np.append(0, counts.cumsum()), np.pad(indices, (0, AHEAD)), values)
 
     def _standardise(self, values: np.ndarray) -> np.ndarray:
@@ -112,9 +113,15 @@ class View:
         return out.astype(self.dtype, copy=False)
 
 
+def _sampled_before(line: Any, stride: int) -> Any:
+    """Where a run of `stride` lines has its sampled one is hashed, since ids may go in cycles."""
+    run, within = divmod(line, stride)
+    return run + ((run * 0x9E3779B1 >> 16) % 2**16 * stride >> 16 < within)
+
+
 def _thinned(block: Block, stride: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The counts, indices and values of the lines whose number is a multiple of `stride`."""
+    """The counts, indices and values of the sampled lines."""
     counts = np.diff(block.offsets)
-    chosen = (block.first + np.arange(len(counts))) % stride == 0
+    chosen = np.diff(_sampled_before(block.first + np.arange(len(block.offsets)), stride)) > 0
     kept = chosen.repeat(counts)
     return counts[chosen], block.indices[kept], block.values[kept]
