@@ -37,3 +37,11 @@ def store_of(observed, path=None, shard_size=None):
     with StoreWriter(path or f"memory://{uuid.uuid4().hex}", shard_size=shard_size) as writer:
         writer.append(rows, cols, observed[rows, cols])
         return writer.finish(*map(Ids.positions, observed.shape))
+
+
+def plays(m, n, seed=0):
+    """Skewed counts, NaN elsewhere. Row i mostly plays the columns j with j % 4 == i % 4."""
+    rng = np.random.default_rng(seed)
+    liked = np.arange(m)[:, None] % 4 == np.arange(n) % 4
+    odds = np.where(liked, 0.5, 0.03) * rng.uniform(0.3, 1.5, (m, 1)) * rng.uniform(0.3, 1.5, n)
+    return np.where(rng.random((m, n)) < odds, np.ceil(rng.lognormal(1, 1, (m, n))), np.nan)

@@ -95,11 +95,11 @@ class FitJob:
         return model
 
     def _settings(self, store: Store) -> Settings:
-        if self.default_method and store.is_complex:
-            return replace(self.settings, method="als")
         meant = self.reading.get("implicit", store.source.get("implicit"))
         if self.default_method and meant and not self.settings.exact:
             return replace(self.settings, method=IMPLICIT)
+        if self.default_method and store.is_complex:
+            return replace(self.settings, method="als")
         return self.settings
 
     def _limit(self, method: str) -> int:

@@ -8,7 +8,7 @@ import dask
 import numpy as np
 import pytest
 from engine import rig
-from problems import low_rank, store_of
+from problems import low_rank, plays, store_of
 
 import bigrank
 from bigrank.fitting.methods import METHODS, solver_class
@@ -129,3 +129,19 @@ def test_measured_memory_keeps_to_the_plan(long_store, store, tmp_path, method):
     peak, planned = json.loads(done)
     assert planned <= budget
     assert peak <= budget
+
+
+@pytest.mark.parametrize("exchange", [False, True])
+def test_workers_give_the_lists_of_threads(client, tmp_path, monkeypatch, exchange):
+    monkeypatch.setattr("bigrank.factorize.sweep._should_exchange", lambda *_: exchange)
+    monkeypatch.setattr("bigrank.factorize.ials._MOST_TRIALS", 2)
+    store = store_of(plays(120, 60), tmp_path / "s", shard_size=400)
+    options = {
+        "implicit": True,
+        "row_damping": 0.25,
+        "max_iter": 2,
+        "holdout": 0.1 * (not exchange),
+    }
+    models = [bigrank.fit(store, 4, client=given, **options) for given in (client, None)]
+    assert models[0].details["trials"] == 2 * (not exchange)
+    assert models[0].recommend()["col"].equals(models[1].recommend()["col"])
