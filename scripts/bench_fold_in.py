@@ -37,6 +37,13 @@ def ndcg(model: bigrank.Model, train: pd.DataFrame, test: pd.DataFrame) -> float
     return float(np.mean(scores))
 
 
+def kept(model: bigrank.Model, train: pd.DataFrame) -> float:
+    """The share of their top ten that users keep when folded in with their training entries."""
+    again = model.fold_in(triples(train), replace=True)
+    old, new = (one.recommend().to_pandas() for one in (model, again))
+    return len(old.merge(new, on=["row", "col"])) / len(old)
+
+
 def accuracy(path: str, names: list[str]) -> None:
     ratings = pd.read_csv(path)
     tested = np.arange(len(ratings)) % 10 == 9
@@ -50,6 +57,8 @@ def accuracy(path: str, names: list[str]) -> None:
         early = bigrank.fit(triples(train[~later]), **options)
         fewer = bigrank.fit(triples(train[fifth > 0]), **options)
         new_ratings, new_films = triples(train[later]), triples(train[fifth == 0])
+        if refit.implicit:
+            print(f"{name:9}{'all users folded in again':28}keep {kept(refit, train):.2%} of lists")
         # Lists are judged on all films, since new ones compete with the others for a place.
         on_films = test if refit.implicit else films_test
         for title, model, entries in [

@@ -55,10 +55,11 @@ def command(
     the model's columns fixed. With --axis cols, each of its columns is solved with the rows fixed.
 
     With --update, a new value for a pair takes the place of the earlier one. For a model of
-    implicit feedback they are combined as in its fit, or as --duplicates says.
+    implicit feedback the two are added. --duplicates chooses another rule.
     """
     from bigrank.io import Output, require_apart
     from bigrank.model import write_model
+    from bigrank.model.cache import CHUNKS
     from bigrank.serve import load
     from bigrank.serve.folding import fold_in
     from bigrank.serve.training import files_behind
@@ -66,7 +67,7 @@ def command(
     if duplicates:
         reading["duplicates"] = duplicates
     require_apart(output, model, source, options["store"])
-    with Output(output, force, kind="model") as claimed:
+    with Output(output, force, kind="model") as claimed, CHUNKS.within(memory):
         old = load(model)
         require_apart(output, files_behind(old))
         new = fold_in(old, list(source), replace, memory, reading, **options)

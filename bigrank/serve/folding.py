@@ -47,7 +47,8 @@ def fold_in(
         raise InputError(
             "the model was not fitted with --implicit (implicit=True), so its entries need values"
         )
-    along, rule = AXES.index(axis), reading.get("duplicates") or _rule_of_fit(model)
+    along = AXES.index(axis)
+    rule = reading.get("duplicates") or ("sum" if model.implicit else "last")
     with CHUNKS.within(memory):
         view = prepared_for(model).once(Result.transposed) if along == COLS else model
         new = _read(model, source, along, update, store is not None, reading, memory)
@@ -85,26 +86,13 @@ def _check_request(
         raise InputError(f"--duplicates (duplicates=) must be one of {', '.join(DUPLICATES)}")
 
 
-def _rule_of_fit(model: Result) -> str:
-    """What becomes of a repeated pair. A newer rating wins, whatever the fit did with repeats."""
-    return (model.data.get("duplicates") or "sum") if model.implicit else "last"
-
-
-def _as_fitted(model: Result) -> dict[str, Any]:
-    """The options that make a file's entries mean what those of the fit did."""
-    if not model.implicit:
-        return {}
-    rule = _rule_of_fit(model)
-    return {"implicit": True} | ({} if rule == "sum" else {"duplicates": rule})
-
-
 def _training_store(
     model: Result, given: Any, reading: dict[str, Any], memory: str | int | None, axis: int
 ) -> Store:
     options = {key: value for key, value in reading.items() if key != "duplicates"}
     store = None
     if given is not None or model.store is not None:
-        store = training_store(model, given, _as_fitted(model) | options, memory)
+        store = training_store(model, given, options, memory)
     # One that has grown is the second choice, since it may already have some of the new entries.
     if store is None and (store := latest_store(model, memory)) is None:
         raise InputError(
@@ -133,7 +121,7 @@ def _read(
     if is_array := _is_matrix(source, reading):
         source = _as_lines(model, source, axis, update)
     if not is_store(source):
-        reading = _as_fitted(model) | reading
+        reading = {"implicit": model.implicit} | reading
     elif update:
         # These options are for the earlier entries, and for how the new ones join them.
         reading = {} if has_store else {k: v for k, v in reading.items() if k != "duplicates"}
