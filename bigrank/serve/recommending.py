@@ -52,7 +52,7 @@ def recommendations(
     if for_lists and not (only.is_file or barred.is_file):
         raise InputError(f"{min(reading)} says how to read --store (store=), which is not given")
     with CHUNKS.limited(room):
-        columns = _columns(prepared, min_count, room).restricted(only.everyone, barred.everyone)
+        columns = columns_for(prepared, min_count, room).restricted(only.everyone, barred.everyone)
         asked = Requested(model.row_ids, only.owners() if rows is None and only.is_paired else rows)
         tally = _tally(model, asked)
         watch = None if include_seen else Watch.of(prepared, store, reading)
@@ -74,7 +74,7 @@ def recommendations(
                 skipped.append(Lists(seen.counts, seen))
             known = informed(positions, model.rows.counts)
             return Queries(
-                left=lambda part: _fitted_rows(prepared, known[part]),
+                left=lambda part: fitted_rows(prepared, known[part]),
                 skipped=union(skipped, len(known)),
                 finish=partial(_table, model, labels, known),
                 offered=only.lists(labels, positions),
@@ -118,7 +118,7 @@ def recommend_from(
     if only.is_paired or barred.is_paired:
         raise InputError("a new row has no id, so candidates and exclude must be lists of columns")
     with CHUNKS.limited(room := prepared.room(memory)):
-        columns = _columns(prepared, min_count, room).restricted(only.everyone, barred.everyone)
+        columns = columns_for(prepared, min_count, room).restricted(only.everyone, barred.everyone)
         history = History.of(prepared, cols, values)
         factors, base = np.zeros((1, model.rank)), model.mean
         if count := len(history.cols):
@@ -151,13 +151,13 @@ def _checked(model: Result, top: int) -> int:
     return top
 
 
-def _columns(prepared: Prepared, min_count: int | None, room: int) -> Candidates:
+def columns_for(prepared: Prepared, min_count: int | None, room: int) -> Candidates:
     # Few interactions give a column a low score as it is.
     least = thin_below(prepared, 0 if min_count is None and prepared.model.implicit else min_count)
     return Candidates.of(prepared, col_vectors, least, room)
 
 
-def _fitted_rows(prepared: Prepared, rows: np.ndarray) -> np.ndarray:
+def fitted_rows(prepared: Prepared, rows: np.ndarray) -> np.ndarray:
     model = prepared.model
     return row_vectors(prepared, gather(model.rows.factors, rows) * model.s, rows < 0)
 

@@ -88,6 +88,18 @@ def test_ids_match_whether_they_are_numbers_or_text(split, tmp_path, text):
     assert_metrics(model.evaluate(test, top=4), model, train, test, 4)
 
 
+def test_ids_match_in_another_spelling(split, tmp_path):
+    def dated(frame):
+        return frame.assign(user=pd.to_datetime(frame.user, unit="D"))
+
+    train, test = (dated(frame[frame.user < 60]) for frame in split)
+    model = on_store(tmp_path / "train", train)
+    spelled = test.assign(user=test.user.dt.strftime("%Y-%m-%dT%H:%M:%S.000"))
+    result = model.evaluate(spelled, top=4)
+    assert result == pytest.approx(model.evaluate(test, top=4))
+    assert result["unknown_rows"] == 0 < result["ndcg"]
+
+
 def test_rows_that_were_folded_in_keep_their_seen_columns_out(split, tmp_path):
     train, test = split
     model = on_store(tmp_path / "train", train[train.user < 40]).fold_in(train[train.user >= 40])
