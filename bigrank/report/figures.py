@@ -59,6 +59,16 @@ def error_by_step(model: Model, baseline_rmse: float | None) -> str | None:
     return _image(axes)
 
 
+def loss_by_step(model: Model) -> str | None:
+    losses = [step["loss"] for step in model.history if "loss" in step]
+    if not losses:
+        return None
+    axes = _axes("step", "loss")
+    axes.plot(range(1, len(losses) + 1), losses, color=_MODEL, marker="o", markersize=3)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return _image(axes)
+
+
 def spectrum(model: Model) -> str | None:
     if not model.rank:
         return None

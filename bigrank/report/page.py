@@ -1,6 +1,7 @@
 """Gathers the report's figures and fills in its template."""
 
 import os
+from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -11,6 +12,7 @@ from bigrank.errors import InputError, require, warn
 from bigrank.io import output_file, require_apart
 from bigrank.model import Lines
 from bigrank.model.cache import CHUNKS
+from bigrank.model.feedback import VALIDATION_TOP
 from bigrank.report.measuring import Errors, measure, ndcg_by_group
 from bigrank.serve import Model, load
 from bigrank.serve.evaluating import DEFAULT_TOP, MatchedEntries, check_top, reading_for
@@ -115,6 +117,7 @@ def _render(
         kind="test" if test else "training",
         missing=missing,
         steps=figures.error_by_step(model, baseline_rmse),
+        losses=figures.loss_by_step(model) if model.implicit else None,
         spectrum=figures.spectrum(model),
         residuals=errors and figures.residuals(errors),
         by_entries=grouped and figures.by_entries(grouped, "RMSE", "biases only"),
@@ -162,6 +165,13 @@ def _range_and_median(counts: Lines) -> tuple[int, int, int]:
     return int(values[0]), int(values[middle].mean()), int(values[-1])
 
 
+def _holdout_ndcg(details: Mapping[str, Any]) -> str | None:
+    ours, popular = details.get("holdout_ndcg"), details.get("holdout_popular_ndcg")
+    if ours is None or popular is None:
+        return None
+    return f"{ours:.4f}, against {popular:.4f} for the most popular columns"
+
+
 def _fit_facts(model: Model) -> dict[str, Any]:
     asked = (
         f"{name} {_number(value)}"
@@ -175,6 +185,9 @@ def _fit_facts(model: Model) -> dict[str, Any]:
         "Steps": model.iterations,
         "Seconds": model.details.get("seconds"),
         "Regularisation": model.details.get("reg"),
+        "Unobserved weight": model.details.get("unobserved_weight"),
+        "Trials of the weights": model.details.get("trials") or None,
+        f"NDCG@{VALIDATION_TOP} on the hold-out": _holdout_ndcg(model.details),
         "RMSE on the fit's hold-out": model.details.get("holdout_rmse"),
         "Rows folded in": model.folded_lines[0] or None,
         "Columns folded in": model.folded_lines[1] or None,

@@ -52,6 +52,21 @@ def test_the_page_is_whole_and_users_text_stays_text(tmp_path, monkeypatch):
     assert "These are training errors" in Page("report.html").text
 
 
+def test_the_page_of_an_implicit_model_has_lists_and_no_errors(tmp_path):
+    truth, observed = ratings()
+    test = np.where(np.isnan(observed) & (truth > 3.5), 1, np.nan)
+    model = bigrank.fit(observed, rank=3, implicit=True)
+    write_report(model, tmp_path / "a.html", test=test, top=4)
+    write_report(model, tmp_path / "b.html")
+    tested, untested = Page(tmp_path / "a.html"), Page(tmp_path / "b.html")
+    result = model.evaluate(test, top=4)
+    for key in ("ndcg", "recall", "coverage"):
+        assert f"@4{result[key]:.4f}{result[f'popular_{key}']:.4f}" in tested.text
+    assert (len(tested.links), len(untested.links)) == (3, 2)
+    assert "--test" in untested.text
+    assert "RMSE" not in tested.text + untested.text
+
+
 def test_a_model_without_its_entries_gets_what_can_be_shown(tmp_path):
     truth, observed = ratings()
     model = on_store(tmp_path / "s", observed)
