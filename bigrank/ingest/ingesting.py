@@ -116,7 +116,7 @@ def encode(
     if summary.layout == "table":
         _append_grids(pieces, coders, append)
     else:
-        _append_batches(pieces, coders, append)
+        append_batches(pieces, coders, append)
     (row_ids, row_positions), (col_ids, col_positions) = (
         coder.finish() if coder else (Ids.positions(size), None)
         for coder, size in zip(coders, job.shape, strict=True)
@@ -134,7 +134,7 @@ def _append_grids(grids: Iterable[Grid], listers: list[Lister | None], append: A
         append(rows, cols, grid.values)
 
 
-def _append_batches(
+def append_batches(
     batches: Iterable[Batch], encoders: list[Encoder | None], append: Append
 ) -> None:
     waiting: list[Batch] = []

@@ -3,22 +3,22 @@
 import logging
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
 
 from bigrank.errors import InputError, warn, whole
-from bigrank.ingest import Batch, ReadOptions, is_in_memory, read
-from bigrank.ingest.encoding import Encoder
+from bigrank.ingest import ReadOptions, is_in_memory, read
 from bigrank.ingest.sources import as_store, check_reading, is_store
 from bigrank.io import scratch_path
 from bigrank.model import Result
 from bigrank.model.cache import CHUNKS
 from bigrank.serve.predicting import Matcher, tell_read, values_at
 from bigrank.serve.ranking_metrics import Ranking, measure_lists
-from bigrank.serve.training import missing_text, training_store
-from bigrank.store import Store, StoreWriter
+from bigrank.serve.spooling import Spool
+from bigrank.serve.training import latest_store, missing_text, training_store
+from bigrank.store import Store
 
 DEFAULT_TOP = 10
 # Above this share of the test, a note becomes a warning.
@@ -34,8 +34,8 @@ def reading_for(model: Result, reading: dict[str, Any]) -> dict[str, Any]:
 class MatchedEntries(ExitStack):
     """A context in which to iterate once over (row positions, column positions, values).
 
-    With `for_lists`, the pairs also go through the external sort into a scratch store, so that
-    `ranking` finds each row's pairs together and each pair once.
+    With `for_lists`, the pairs are also put aside. `ranking` sorts them into a scratch store, which
+    has each row's pairs together and each pair once.
     """
 
     def __init__(
@@ -47,12 +47,11 @@ class MatchedEntries(ExitStack):
         for_lists: bool = False,
     ) -> None:
         super().__init__()
-        self.match = Matcher(model)
+        self.match, self.not_positive = Matcher(model), 0
         self._model, self._source, self._memory = model, source, memory
-        self._keep = for_lists and not is_store(source)
+        keep = for_lists and not is_store(source)
+        self._spool = self.enter_context(closing(Spool())) if keep else None
         self._batches = self._read(ReadOptions(**reading))
-        self._store: Store | None = None
-        self.not_positive = 0
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         return self._batches
@@ -61,29 +60,24 @@ class MatchedEntries(ExitStack):
         """Read what is left, and score the lists that leave out the training `entries`."""
         for _ in self:
             pass
-        test = self._store or as_store(self._source, {}, self._memory)
+        if self._spool is None:
+            test = as_store(self._source, {}, self._memory)
+        else:
+            path = self.enter_context(scratch_path(is_in_memory(self._source)))
+            test = self._spool.sort(path, self._memory)
         return measure_lists(self._model, test, top, entries, self._memory, client)
 
     def _read(self, options: ReadOptions) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         reading = read(self._source, options)
-        for batch in self._kept(iter(reading)) if self._keep else reading:
+        for batch in reading:
             assert batch.values is not None
             self.not_positive += int(np.count_nonzero(batch.values.real <= 0))
+            if self._spool is not None:
+                self._spool.add(batch)
             yield *self.match(batch.rows, batch.cols), batch.values
         if not is_store(self._source):
             tell_read(reading.summary)
         self.match.tell(counted=True)
-
-    def _kept(self, batches: Iterator[Batch]) -> Iterator[Batch]:
-        path = self.enter_context(scratch_path(is_in_memory(self._source)))
-        writer = self.enter_context(StoreWriter(path, self._memory))
-        rows, cols = Encoder(), Encoder()
-        for batch in batches:
-            ones = np.ones(len(batch.rows), np.float32)
-            writer.append(rows.encode([batch.rows]), cols.encode([batch.cols]), ones)
-            yield batch
-        (row_ids, row_positions), (col_ids, col_positions) = rows.finish(), cols.finish()
-        self._store = writer.finish(row_ids, col_ids, row_positions, col_positions)
 
 
 def check_top(model: Result, top: int, entries: Store | None) -> int:
@@ -112,7 +106,10 @@ def evaluate(
     if top is None and implicit:
         top = DEFAULT_TOP
     if top is not None:
-        entries = training_store(model, store, reading, memory)
+        if store is None:
+            entries = latest_store(model, memory)
+        else:
+            entries = training_store(model, store, reading, memory)
         top = check_top(model, top, entries)
     elif store is not None:
         raise InputError("--store (store=) is for the ranking metrics; give --top (top=) too")

@@ -178,7 +178,9 @@ class Matcher:
         most = max(self.unknown_rows, self.unknown_cols)
         given = "the mean plus whichever bias is known"
         if self.model.implicit:
-            given = "the list for a new row, or no place in a list" if counted else "a score of 0"
+            given = "a score of 0"
+            if counted:
+                given = "the most popular columns (unknown rows) or a miss (unknown columns)"
         usual = counted and self.count - most >= max(_VOUCHING, self.count / 100)
         if self._looks_swapped or (2 * most > self.count and not usual):
             if self._looks_swapped:

@@ -133,6 +133,32 @@ def test_newer_entries_are_left_out_of_both_kinds_of_list(split, tmp_path):
     assert_metrics(model.evaluate(test, top=5, store=newer), model, newer, test, 5, store=newer)
 
 
+def test_entries_added_to_the_file_of_the_fit_are_left_out_too(split, tmp_path):
+    (train, test), file = split, tmp_path / "train.csv"
+    train.to_csv(file, index=False)
+    bigrank.fit(file, rank=2, output=tmp_path / "model")
+    test[:10].to_csv(file, index=False, header=False, mode="a")
+    model = bigrank.load(tmp_path / "model")
+    assert_metrics(model.evaluate(test, top=5), model, pd.read_csv(file), test, 5)
+
+
+def test_an_implicit_model_gets_lists_and_no_errors(split, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    train, test = (frame[["user", "item"]] for frame in split)
+    model = bigrank.fit(train, rank=4, implicit=True, output="model")
+    result = model.evaluate(test)
+    assert_metrics(result, model, train, test, 10)
+    assert not {"rmse", "mae", "nmae"} & result.keys()
+
+    train.to_csv("train.csv", index=False)
+    test.to_csv("test.csv", index=False)
+    command = "evaluate", "model", "test.csv", "--store", "train.csv"
+    assert json.loads(run(*command, "--json").stdout) == result
+    assert "RMSE" not in run(*command).stdout
+    with pytest.warns(BigrankWarning, match="0 or less"):
+        assert model.evaluate(test.assign(count=-1)) == result
+
+
 def test_a_test_on_the_training_entries_warns(split, tmp_path):
     with pytest.warns(BigrankWarning, match="training pairs too"):
         result = on_store(tmp_path / "train", split[0]).evaluate(split[0], top=5)
