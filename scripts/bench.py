@@ -20,6 +20,7 @@ BENCHMARKS = {
     "race": ("racing", "bigrank and its peers in turn: time, test RMSE and peak memory"),
     "curve": ("racing", "plot test RMSE against time"),
     "tune": ("racing", "try each peer's penalties, for the table in peers.py"),
+    "lists": ("interactions", "top-10 lists against popularity, implicit and irspack"),
     "kernels": ("kernels", "the machine's limits, the hot kernels, and NumPy with SciPy"),
     "plain": ("baselines", "admira and fpca against plain SciPy versions"),
     "processes": ("processes", "whole commands: start-up, and from a CSV to a model"),
@@ -34,9 +35,13 @@ BENCHMARKS = {
     "release": ("release", "steps and whole fits against an earlier commit"),
     "budget": ("large", "whole commands in 1 GB, on factors that are larger than that"),
 }
-# What --data and --methods are if they are not given, and where a benchmark departs from that.
-DEFAULTS = {"data": ["9M"], "methods": ["bayes", "als", "admira", "fpca"]}
+# What these options are if they are not given, and where a benchmark departs from that.
+DEFAULTS = {"data": ["9M"], "ranks": [20], "methods": ["bayes", "als", "admira", "fpca"]}
 OWN_DEFAULTS = {
+    "lists": {
+        "data": ["movielens-small", "movietweetings", "lastfm", "online-retail"],
+        "ranks": [64],
+    },
     "workers": {"data": ["40M", "100M"]},
     "network": {"methods": ["bayes"]},
     "slow": {"methods": ["bayes"]},
@@ -51,8 +56,8 @@ def main():
         description=f"{__doc__}\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("names", nargs="+", choices=BENCHMARKS, metavar="BENCHMARK")
-    parser.add_argument("--data", nargs="+", help="race, curve, tune, workers, release: the sets")
-    parser.add_argument("--ranks", nargs="+", type=int, default=[20])
+    parser.add_argument("--data", nargs="+", help="the sets, where a benchmark has a choice")
+    parser.add_argument("--ranks", nargs="+", type=int, help="default: 20, and 64 for lists")
     parser.add_argument("--peers", nargs="+", help="default: all")
     parser.add_argument("--methods", nargs="+", help="default: by benchmark")
     parser.add_argument("--repeats", type=int, default=3)
@@ -62,7 +67,7 @@ def main():
     parser.add_argument("--scale", type=float, default=1, help="shrink synthetic rows and entries")
     parser.add_argument("--folder", help="where to make the temporary folder")
     parser.add_argument(
-        "--keep", type=Path, help="a folder that keeps synthetic sets for next time"
+        "--keep", type=Path, help="a folder that keeps synthetic sets and the peers' lists"
     )
     parser.add_argument("--against", default="62f23a1", metavar="COMMIT", help="for release")
     parser.add_argument(

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -86,12 +87,15 @@ def _from_stores(folder):
         yield map(np.concatenate, zip(*blocks(folder / f"{part}.zarr"), strict=True))
 
 
+def public_sets():
+    """The tests' module that reads and splits them."""
+    sys.path.append(str(ROOT / "tests"))
+    return import_module("ratings")
+
+
 def real_split(name):
     """The training and the test triples of a public set."""
-    sys.path.append(str(ROOT / "tests"))
-    from ratings import split
-
-    return split(real_folder(), name)
+    return public_sets().split(real_folder(), name)
 
 
 def _from_files(name, folder):
