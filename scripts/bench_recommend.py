@@ -1,13 +1,21 @@
-"""Time top-N lists for every row against `implicit`, on the same factors and seen entries.
+"""Time top-N lists: for every row against `implicit`, or for one at a time against NumPy.
 
     pip install implicit
     python scripts/bench_recommend.py
     python scripts/bench_recommend.py --rows 10000 --cols 2000 --entries 200000
+    python scripts/bench_recommend.py --single --rows 500000 --cols 50000
 
+For every row, both sides have the same factors and seen entries.
 Each measurement is a fresh process that first recommends for a few rows, so that neither side is
 timed while it loads or compiles. bigrank's time includes reading the seen entries from the store;
 `implicit` has them in memory, and works in single precision. The two sides take turns. The exit
 code is 1 if bigrank is slower, goes above 1 GiB, or differs from brute force on a sample of rows.
+
+With --single, fitted models are saved and loaded, and asked for one list at a time: `recommend`
+for a random row, and `recommend_from` for 20 random columns. NumPy has the factors in memory, in
+single precision, and does a product and an `argpartition` on one thread; it looks up no ids and
+leaves out nothing. They take turns in rounds of 20 calls. The exit code is 1 if a median is over
+3 times NumPy's.
 """
 
 import argparse
@@ -136,16 +144,68 @@ def race(folder, args):
     return seconds <= summary["implicit"][0] and peak < 1024 and not wrong
 
 
+def time_single(model, top, rounds=50, calls=20):
+    """The median seconds of a call to NumPy, to `recommend` and to `recommend_from`."""
+    from threadpoolctl import threadpool_limits
+
+    import bigrank
+
+    # Reading `U` would put all of it in the memory of the model that is timed.
+    copy, random = bigrank.load(model.path), np.random.default_rng(0)
+    left, right = (np.ascontiguousarray(x, np.float32) for x in (copy.U * copy.s, copy.V))
+    row_ids, col_ids = model.row_ids.to_numpy(), model.col_ids.to_numpy()
+    sides = {
+        "numpy": lambda at, *_: np.argpartition(right @ left[at], -top)[-top:],
+        "recommend": lambda _, row, *__: model.recommend(row, top),
+        "recommend_from": lambda _, __, cols, values: model.recommend_from(cols, values, top),
+    }
+
+    def request():
+        at, cols = random.integers(len(left)), random.choice(col_ids, 20, replace=False).tolist()
+        return at, row_ids.item(at), cols, random.integers(1, 6, 20).tolist()
+
+    times = {name: [] for name in sides}
+    with threadpool_limits(1, "blas"):
+        for _ in range(rounds):
+            requests = [request() for _ in range(calls)]
+            for name, side in sides.items():
+                for arguments in requests:
+                    start = time.perf_counter()
+                    side(*arguments)
+                    times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
+
+
+def race_single(folder, args):
+    import bigrank
+    from bigrank.synth import synth
+
+    store = synth(folder / "store", args.rows, args.cols, args.entries, args.rank, kind="ratings")
+    fits = {"bayes": {}, "als": {"method": "als", "reg": 5.0}}
+    worst = 0
+    for name, settings in fits.items():
+        bigrank.fit(store, args.rank, output=folder / name, **settings)
+        medians = time_single(model := bigrank.load(folder / name), args.top)
+        numpy = medians.pop("numpy")
+        worst = max(worst, *(seconds / numpy for seconds in medians.values()))
+        others = (f"{side} {1e3 * t:.2f} ms ({t / numpy:.1f}x)" for side, t in medians.items())
+        print(f"{name:<6} rank {model.rank}: NumPy {1e3 * numpy:.2f} ms, {', '.join(others)}")
+    return worst <= 3
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     sizes = {"rows": 100_000, "cols": 20_000, "entries": 10_000_000, "rank": 20, "top": 10}
     for name, default in {**sizes, "repeats": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--single", action="store_true", help="time one list at a time")
     parser.add_argument("--side", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.side:
         return measure(args.side[0], Path(args.side[1]), args.top)
     with tempfile.TemporaryDirectory() as folder:
+        if args.single:
+            return 0 if race_single(Path(folder), args) else 1
         prepare(Path(folder), args)
         print(f"Top {args.top} of {args.cols:,} for {args.rows:,} rows, at rank {args.rank}:")
         return 0 if race(Path(folder), args) else 1
