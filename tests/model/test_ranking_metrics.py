@@ -9,6 +9,7 @@ import pytest
 from handmade import on_store, random_model, ratings, run
 from ratings import INTERACTIONS, interactions
 
+import bigrank
 from bigrank import BigrankWarning, InputError
 from bigrank.ingest import ingest
 from bigrank.serve import ranking_metrics

@@ -1,6 +1,7 @@
 """Implicit feedback: the objective, written out densely, and the choice of its weights."""
 
 import json
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -124,10 +125,8 @@ def test_an_interrupt_after_every_trial_and_step_changes_nothing(tmp_path, monke
     while not (tmp_path / "m").exists():
         stops += 1
         stop = interrupt if stops < len(expected.history) else None
-        try:
+        with suppress(KeyboardInterrupt):
             model = fit(store, row_damping=0.25, output=tmp_path / "m", resume=True, progress=stop)
-        except KeyboardInterrupt:
-            pass
     assert stops == len(expected.history) == 3 + model.iterations
     np.testing.assert_allclose(model.to_dense(), expected.to_dense(), atol=1e-5)
 
