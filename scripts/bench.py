@@ -21,6 +21,8 @@ BENCHMARKS = {
     "curve": ("racing", "plot test RMSE against time"),
     "tune": ("racing", "try each peer's penalties, for the table in peers.py"),
     "lists": ("interactions", "top-10 lists against popularity, implicit and irspack"),
+    "untuned": ("implicit_cost", "fit --implicit with its search, and with the weights given"),
+    "ials": ("implicit_cost", "fit --implicit in 1 GB, and its lists against two workers'"),
     "kernels": ("kernels", "the machine's limits, the hot kernels, and NumPy with SciPy"),
     "plain": ("baselines", "admira and fpca against plain SciPy versions"),
     "processes": ("processes", "whole commands: start-up, and from a CSV to a model"),
@@ -42,6 +44,8 @@ OWN_DEFAULTS = {
         "data": ["movielens-small", "movietweetings", "lastfm", "online-retail"],
         "ranks": [64],
     },
+    "untuned": {"ranks": [64]},
+    "ials": {"data": ["100M"], "ranks": [64]},
     "workers": {"data": ["40M", "100M"]},
     "network": {"methods": ["bayes"]},
     "slow": {"methods": ["bayes"]},
@@ -57,7 +61,7 @@ def main():
     )
     parser.add_argument("names", nargs="+", choices=BENCHMARKS, metavar="BENCHMARK")
     parser.add_argument("--data", nargs="+", help="the sets, where a benchmark has a choice")
-    parser.add_argument("--ranks", nargs="+", type=int, help="default: 20, and 64 for lists")
+    parser.add_argument("--ranks", nargs="+", type=int, help="default: 20, and 64 for --implicit")
     parser.add_argument("--peers", nargs="+", help="default: all")
     parser.add_argument("--methods", nargs="+", help="default: by benchmark")
     parser.add_argument("--repeats", type=int, default=3)

@@ -15,6 +15,8 @@ from bigrank.store import COLS, ROWS
 
 # Only the columns with most entries are ranked, for so many rows as make this many scores.
 _MOST_CANDIDATES, _MOST_SCORES = 2**15, 2**27
+# More rows add little once there are so many, and they have so many held-out entries.
+_ENOUGH_ROWS, _ENOUGH_HELD = 2000, 40_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +39,10 @@ class Probe:
         own, other = ROWS ^ transposed, COLS ^ transposed
         counts = np.asarray(kept.counts(other))
         candidates = np.sort(np.argsort(-counts, kind="stable")[:_MOST_CANDIDATES])
-        rows = np.flatnonzero(np.minimum(*(np.asarray(d.counts(own)) for d in (kept, held))))
-        rows = np.sort(
-            np.random.default_rng(seed).permutation(rows)[: _MOST_SCORES // len(candidates)]
-        )
+        wanted = np.asarray(held.counts(own))
+        rows = np.flatnonzero(np.minimum(np.asarray(kept.counts(own)), wanted))
+        rows = np.random.default_rng(seed).permutation(rows)[: _MOST_SCORES // len(candidates)]
+        rows = np.sort(rows[: max(_ENOUGH_ROWS, wanted[rows].cumsum().searchsorted(_ENOUGH_HELD))])
         seen, hidden = (
             np.sort(np.concatenate(data.rows.collect(data.rows.map(_cells, data.entries, *given))))
             for data, given in (

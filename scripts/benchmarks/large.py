@@ -1,6 +1,5 @@
 """Whole commands on data that the memory budget cannot hold."""
 
-import json
 import os
 import shutil
 import statistics
@@ -9,7 +8,7 @@ from contextlib import suppress
 from itertools import pairwise
 
 from benchmarks.data import blocks, rank_for, sizes, synthetic
-from benchmarks.measuring import environment, fresh, heading, mib, python, row, timed
+from benchmarks.measuring import command, fresh, heading, mib, row, timed
 from benchmarks.stepping import METHODS
 
 # Settings that bring each spectral method to its full rank soonest, and the steps that it may take.
@@ -21,21 +20,16 @@ class _FullRank(Exception):
     pass
 
 
-def _command(*arguments, check=True):
-    done = python("-P", "-m", "bigrank", *arguments, "--json", check=check, env=environment())
-    return ({} if done["code"] else json.loads(done["out"])) | done
-
-
 def _disk(path):
     return sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
 
 
 def _whole_fit(args, folder, method, memory, rank=20):
     store, model = folder / "train.zarr", args.folder / f"{folder.name}-{method}.model.zarr"
-    fit = _command(
+    fit = command(
         "fit", store, "--rank", rank, "--method", method, "--memory", memory, "-o", model
     )
-    rmse = _command("evaluate", model, folder / "test.zarr")["rmse"]
+    rmse = command("evaluate", model, folder / "test.zarr")["rmse"]
     figures = round(fit["seconds"]), mib(fit["peak"]), mib(_disk(model))
     row(f"fit, `{method}`", *figures, fit["iterations"], fit["rank"], f"{rmse:.4f}")
     return model
@@ -51,7 +45,7 @@ def outofcore(args):
 
 def _in_budget(name, label, *arguments):
     """Print a command's line of the table. A failure is a result too. Returns whether it ran."""
-    done = _command(*arguments, "--memory", "1GB", check=False)
+    done = command(*arguments, "--memory", "1GB", check=False)
     if done["code"]:
         result = f"exit code {done['code']}: " + done["err"].strip().rpartition("\n")[2]
     elif "rmse" in done:
@@ -120,11 +114,11 @@ def billion(args):
     recipe |= {"--kind": "ratings", "--rank": 20, "--test-output": folder / "test.zarr"}
     recipe |= {"--test-entries": 10**6, "--memory": memory, "-o": made}
     heading("command", "seconds", "peak", "written", "steps", "rank", "test RMSE")
-    done = _command("synth", *(word for pair in recipe.items() for word in pair))
+    done = command("synth", *(word for pair in recipe.items() for word in pair))
     row("synth", round(done["seconds"]), mib(done["peak"]), mib(_disk(made)), "", "", "")
     _to_parquet(made, text)
     shutil.rmtree(made)
-    done = _command("ingest", text, "-o", store, "--memory", memory)
+    done = command("ingest", text, "-o", store, "--memory", memory)
     row("ingest", round(done["seconds"]), mib(done["peak"]), mib(_disk(store)), "", "", "")
     os.remove(text)
     history = bigrank.load(_whole_fit(args, folder, "bayes", memory)).history

@@ -1,5 +1,6 @@
 """Time and peak memory of work in a process of its own."""
 
+import json
 import multiprocessing
 import os
 import statistics
@@ -91,6 +92,12 @@ def python(*arguments, check=True, **options):
         sys.exit(f"{' '.join(command)} failed:\n{err}")
     printed = {"out": out, "err": err, "code": process.returncode}
     return {"seconds": seconds, "peak": sum(peaks.values()), **printed}
+
+
+def command(*arguments, check=True):
+    """What `python` returns for a bigrank command, and what that prints with --json."""
+    done = python("-P", "-m", "bigrank", *arguments, "--json", check=check, env=environment())
+    return ({} if done["code"] else json.loads(done["out"])) | done
 
 
 def timed(function, *arguments, **options):
