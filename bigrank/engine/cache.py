@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import psutil
 
 from bigrank.budget import LIBRARIES
+from bigrank.engine.allocator import return_freed_memory
 from bigrank.engine.memory import USABLE
 
 Entry = TypeVar("Entry", bound=tuple)
@@ -66,9 +67,13 @@ class Cache:
         self._claims.remove(nbytes)
 
     def _shrink(self) -> None:
+        before = self.nbytes
         for entries in (self._stale, self._fresh):
             while entries and self.nbytes > self._limit - self._most_claimed:
                 self._drop(entries)
+        # A factor's blocks seldom fit the holes that entries leave.
+        if self.nbytes < before:
+            return_freed_memory()
 
     def mark_stale(self) -> None:
         """Let the shards held now give way to others, unless they are used again first."""

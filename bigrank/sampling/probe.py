@@ -1,4 +1,4 @@
-"""Scoring a model's lists on held-out interactions, at a cost that no size of data raises."""
+"""Scoring a model's lists on held-out interactions, at a fraction of the cost of fitting it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +13,9 @@ from bigrank.sampling.entries import Entries
 from bigrank.sampling.operator import Sampling
 from bigrank.store import COLS, ROWS
 
-# Only the columns with most entries are ranked, for so many rows as make this many scores.
-_MOST_CANDIDATES, _MOST_SCORES = 2**15, 2**27
+# Only the columns with most entries are ranked, for so many rows as make this many scores, or this
+# many for each line that a sweep solves.
+_MOST_CANDIDATES, _SCORES, _SCORES_A_LINE = 2**15, 2**27, 2**10
 # More rows add little once there are so many, and they have so many held-out entries.
 _ENOUGH_ROWS, _ENOUGH_HELD = 2000, 40_000
 
@@ -41,7 +42,8 @@ class Probe:
         candidates = np.sort(np.argsort(-counts, kind="stable")[:_MOST_CANDIDATES])
         wanted = np.asarray(held.counts(own))
         rows = np.flatnonzero(np.minimum(np.asarray(kept.counts(own)), wanted))
-        rows = np.random.default_rng(seed).permutation(rows)[: _MOST_SCORES // len(candidates)]
+        scores = max(_SCORES, _SCORES_A_LINE * sum(kept.shape))
+        rows = np.random.default_rng(seed).permutation(rows)[: scores // len(candidates)]
         rows = np.sort(rows[: max(_ENOUGH_ROWS, wanted[rows].cumsum().searchsorted(_ENOUGH_HELD))])
         seen, hidden = (
             np.sort(np.concatenate(data.rows.collect(data.rows.map(_cells, data.entries, *given))))
