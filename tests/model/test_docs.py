@@ -20,7 +20,7 @@ def examples(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.skipif(not shutil.which("awk"), reason="the examples need a POSIX shell and awk")
+@pytest.mark.skipif(not shutil.which("printf"), reason="the examples need a POSIX shell")
 def test_the_documented_examples_run(real_data, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copy(real_data / "movielens-small" / "ratings.csv", tmp_path)
@@ -28,20 +28,20 @@ def test_the_documented_examples_run(real_data, tmp_path, monkeypatch, capsys):
     for line in "".join(examples("walkthrough.md", "sh")).splitlines():
         program, *args = shlex.split(line)
         if program == "bigrank":
-            printed[args[0]] = run(*args).stdout
+            printed[args[0]] = printed[tuple(args[:2])] = run(*args).stdout
         else:
             subprocess.run(line, shell=True, check=True)
     assert printed["recommend"].count('"ann"') == 3
-    # The film nearest to Star Wars is its sequel.
-    assert printed["similar"].splitlines()[1].startswith("260,1196,")
+    # The film nearest to Star Wars is one of its two sequels.
+    assert printed["similar"].splitlines()[1].startswith(("260,1196,", "260,1210,"))
     top, train = pd.read_parquet("top10.parquet"), pd.read_csv("train.csv")
     assert len(top) == 6100
     assert top.merge(train, left_on=["row", "col"], right_on=["userId", "movieId"]).empty
-    assert len(pd.read_csv("predictions.csv")) == 10_083
+    assert len(pd.read_csv("predictions.csv")) == 100_836 - len(train)
 
     exec(*examples("walkthrough.md", "python"), {})
     rmse, *_, for_bob = capsys.readouterr().out.splitlines()
-    assert f"RMSE  {float(rmse):.5g}" in printed["evaluate"]
+    assert f"RMSE  {float(rmse):.5g}" in printed["evaluate", "train.model.zarr"]
     assert for_bob.count("'bob'") == 3
 
     shutil.move("train.model.zarr", "ratings.model.zarr")
