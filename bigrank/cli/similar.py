@@ -46,8 +46,8 @@ def command(
     """List the nearest columns to each column.
 
     The output has the columns col, neighbor and similarity, nearest first; the similarity is the
-    cosine between two columns of the low-rank part. Without COL or --cols every column gets a list.
-    Unknown columns are skipped, unless all are unknown.
+    cosine between two columns of the low-rank part, which an implicit model shrinks for rare ones.
+    Without COL or --cols every column gets a list. Unknown columns are skipped, unless all are.
     """
     with table_output(output, force, model, cols, candidates, exclude) as write:
         from bigrank.engine import connect

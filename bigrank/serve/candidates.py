@@ -41,6 +41,8 @@ def _supports(model: Result) -> tuple[int, int, int]:
     counts, times = model.cols.counts.histogram()
     # Without a penalty, a column with few more entries than the rank is fitted wildly.
     wanted = max(_SUPPORT, 2 * model.rank) if model.settings.get("exact") else _SUPPORT
+    # Few interactions make a short vector, which tops no list by chance.
+    wanted *= not model.implicit
     entries = np.cumsum(counts * times)
     typical = counts[np.searchsorted(entries, entries[-1] / 2)]
     return int(counts[0]), min(wanted, (int(typical) + 1) // 2), int(counts[-1])

@@ -172,8 +172,8 @@ class Model(Result):
         """The `top` nearest columns to one column, some columns or (None) all, nearest first.
 
         Returns an Arrow table of `col`, `neighbor` and `similarity`, the cosine between two
-        columns of the low-rank part. Unknown ids in a list are skipped. `candidates`, `exclude`
-        and `min_count` act as in `recommend`.
+        columns of the low-rank part, which an implicit model shrinks for rare columns. Unknown ids
+        in a list are skipped. `candidates`, `exclude` and `min_count` act as in `recommend`.
         """
         from bigrank.serve.similarity import neighbors
         from bigrank.serve.streaming import one_table

@@ -153,7 +153,7 @@ def _checked(model: Result, top: int) -> int:
 
 def columns_for(prepared: Prepared, min_count: int | None, room: int) -> Candidates:
     # Few interactions give a column a low score as it is.
-    least = thin_below(prepared, 0 if min_count is None and prepared.model.implicit else min_count)
+    least = thin_below(prepared, min_count)
     return Candidates.of(prepared, col_vectors, least, room)
 
 

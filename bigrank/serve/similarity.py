@@ -1,5 +1,6 @@
 """The nearest columns to a column."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ from bigrank.serve.ranking import NOTHING, Best, Queries, search
 from bigrank.serve.requested import Requested
 from bigrank.serve.selection import Selection
 from bigrank.serve.streaming import Tables, table_of
+
+# An implicit model's cosines are shrunk by this share of the mean squared norm.
+_SHRINKAGE = 0.5
 
 
 def neighbors(
@@ -43,15 +47,15 @@ def neighbors(
     asked = Requested(model.col_ids, only.owners() if cols is None and only.is_paired else cols)
     known = _tell_unknown(prepared, asked, need_one)
     with CHUNKS.limited(room := prepared.room(memory)):
-        least = thin_below(prepared, min_count)
-        columns = Candidates.of(prepared, _directions, least, room, drop_blank=True)
+        least, directions = thin_below(prepared, min_count), prepared.once(_Directions.of)
+        columns = Candidates.of(prepared, directions, least, room, drop_blank=True)
         if not columns.any_supported:
             raise InputError("the model has no factors by which to compare columns")
-        if blanks := known - sum(len(_with_factors(model, at)) for _, at in asked.parts()):
+        if blanks := known - sum(len(_with_factors(prepared, at)) for _, at in asked.parts()):
             message = f"{blanks:,} of {asked.count:,} columns have no factors, and so no neighbors"
             (prepared.tell if cols is None else prepared.warn)("blank columns", message)
         yield _table(model, NOTHING.columns, NOTHING)
-        parts = (_queries(model, _with_factors(model, at), only, barred) for _, at in asked.parts())
+        parts = (_queries(prepared, at, only, barred) for _, at in asked.parts())
         columns = columns.restricted(only.everyone, barred.everyone)
         yield from search(parts, columns, top, memory, client)
 
@@ -75,19 +79,22 @@ def _tell_unknown(prepared: Prepared, asked: Requested, need_one: bool) -> int:
     return asked.count - count
 
 
-def _with_factors(model: Result, positions: np.ndarray) -> np.ndarray:
+def _with_factors(prepared: Prepared, positions: np.ndarray) -> np.ndarray:
     """Those of these columns that have a direction."""
+    model, directions = prepared.model, prepared.once(_Directions.of)
     known, some = informed(positions, model.cols.counts), np.empty(len(positions), bool)
     for piece in pieces(len(known), model.rank, 2**19):
-        some[piece] = _directions(model, known[piece]).any(axis=1)
+        some[piece] = directions(model, known[piece]).any(axis=1)
     return positions[some]
 
 
-def _queries(model: Result, positions: np.ndarray, only: Selection, barred: Selection) -> Queries:
+def _queries(prepared: Prepared, asked: np.ndarray, only: Selection, barred: Selection) -> Queries:
+    model, directions = prepared.model, prepared.once(_Directions.of)
+    positions = _with_factors(prepared, asked)
     count, labels = len(positions), model.col_ids.take(positions)
     itself = Lists.of(np.arange(count), np.ones(count, np.int64), positions)
     return Queries(
-        left=lambda part: _directions(model, positions[part]),
+        left=lambda part: directions(model, positions[part]),
         skipped=union([itself, barred.lists(labels, positions)], count),
         finish=lambda best: _table(model, positions, best),
         offered=only.lists(labels, positions),
@@ -99,10 +106,34 @@ def _table(model: Result, positions: np.ndarray, best: Best) -> pa.Table:
     return table_of(col=col, neighbor=neighbor, similarity=best.scores.clip(-1, 1))
 
 
-def _directions(model: Result, cols: np.ndarray) -> np.ndarray:
-    """Real unit vectors whose products are the cosines between columns of the low-rank part."""
-    vectors = gather(model.cols.factors, cols) * (model.s / (np.max(model.s, initial=0) or 1))
-    if np.iscomplexobj(vectors):
-        vectors = np.hstack([vectors.real, vectors.imag])
-    norms = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return np.divide(vectors, norms, out=np.zeros_like(vectors), where=norms > 0)
+@dataclass(frozen=True, eq=False)
+class _Directions:
+    """Real vectors whose products are the similarities: the cosines of rows of `V * weights`.
+
+    `shrinkage` is added to each squared norm.
+    """
+
+    weights: np.ndarray
+    shrinkage: float = 0.0
+
+    @classmethod
+    def of(cls, model: Result) -> "_Directions":
+        s, counts = model.s, model.cols.counts
+        if not model.implicit or counts is None or not s.any():
+            return cls(s / (np.max(s, initial=0) or 1))
+        # The largest components of interactions are popularity, which would make all hits alike.
+        # Without their weight, rare columns match by chance, so short vectors count for less.
+        weights, total, entries = np.sqrt(s / (s + np.median(s[s > 0]))), 0.0, 0
+        for piece in pieces(model.shape[1], model.rank):
+            cols = np.arange(*piece.indices(model.shape[1]))
+            some = counts.take(cols)
+            total += some @ np.square(gather(model.cols.factors, cols) * weights).sum(axis=1)
+            entries += some.sum()
+        return cls(weights, _SHRINKAGE * total / max(entries, 1))
+
+    def __call__(self, model: Result, cols: np.ndarray) -> np.ndarray:
+        vectors = gather(model.cols.factors, cols) * self.weights
+        if np.iscomplexobj(vectors):
+            vectors = np.hstack([vectors.real, vectors.imag])
+        norms = np.hypot(np.linalg.norm(vectors, axis=1, keepdims=True), self.shrinkage**0.5)
+        return np.divide(vectors, norms, out=np.zeros_like(vectors), where=norms > 0)

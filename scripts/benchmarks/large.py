@@ -26,9 +26,7 @@ def _disk(path):
 
 def _whole_fit(args, folder, method, memory, rank=20):
     store, model = folder / "train.zarr", args.folder / f"{folder.name}-{method}.model.zarr"
-    fit = command(
-        "fit", store, "--rank", rank, "--method", method, "--memory", memory, "-o", model
-    )
+    fit = command("fit", store, "--rank", rank, "--method", method, "--memory", memory, "-o", model)
     rmse = command("evaluate", model, folder / "test.zarr")["rmse"]
     figures = round(fit["seconds"]), mib(fit["peak"]), mib(_disk(model))
     row(f"fit, `{method}`", *figures, fit["iterations"], fit["rank"], f"{rmse:.4f}")

@@ -179,6 +179,19 @@ def test_version_2_checkpoints_resume(tmp_path, method):
     np.testing.assert_allclose(model.to_dense(), expected.to_dense(), atol=0.05)
 
 
+@pytest.mark.parametrize("phase", ["trial", "fit"])
+def test_version_2_files_of_implicit_fits(tmp_path, phase):
+    """Two checkpoints of a rank-3 fit of the store beside them, and its model with a new row."""
+    shutil.unpack_archive(FORMATS / "implicit-v2.zip", tmp_path)
+    steps, options = [], {"output": tmp_path / phase, "resume": True}
+    model = bigrank.fit(tmp_path / "plays.zarr", 3, progress=steps.append, **options)
+    assert (steps[0]["phase"], steps[0]["iteration"]) == (phase, 3)
+    saved = bigrank.load(tmp_path / "model")
+    np.testing.assert_allclose(model.to_dense(), saved.to_dense()[:-1], atol=0.1)
+    again = saved.recommend_from([2, 5, 9], [1, 4, 2])
+    np.testing.assert_allclose(again["score"], saved.predict(120, again["col"]), atol=1e-3)
+
+
 def limited(limit, *arguments, **options):
     """Fit until the steps run out. Returns the numbers of those that this call took."""
     steps = []

@@ -85,6 +85,26 @@ def test_untuned_lists_on_real_data(real_data, name, least):
     assert model.evaluate(test, top=10)["ndcg"] >= least
 
 
+def test_real_films_have_the_neighbours_and_the_lists_that_people_expect(real_data):
+    model = fit(real_data / "movielens-small" / "ratings.csv", 64)
+    films = pd.read_csv(real_data / "movielens-small" / "movies.csv", index_col="movieId")
+    assert "Toy Story 2 (1999)" in set(films.title[model.similar(1, 3)["neighbor"].to_pylist()])
+    nearest = films.title[model.similar(4896, 5)["neighbor"].to_pylist()]
+    assert nearest.str.startswith("Harry Potter").all()
+    disney = model.recommend_from([364, 588, 595, 2081, 594])["col"].to_pylist()
+    assert films.genres[disney].str.contains("Children").sum() >= 6
+
+
+def test_similarity_is_a_shrunk_cosine():
+    model = fit(PLAYS, **GIVEN)
+    vectors = model.V * np.sqrt(model.s / (model.s + np.median(model.s)))
+    squares = (vectors**2).sum(axis=1)
+    vectors /= np.sqrt(squares + np.average(squares, weights=model.col_counts) / 2)[:, None]
+    found = model.similar(7, 59)
+    expected = vectors[found["neighbor"]] @ vectors[7]
+    np.testing.assert_allclose(found["similarity"], expected, atol=1e-5)
+
+
 def test_the_printed_weights_give_the_fit_again(cli, tmp_path):
     bigrank.ingest(PLAYS, tmp_path / "plays.zarr", implicit=True)
     done = cli("fit", "plays.zarr", "--rank", 4, "--tol", 1e-6)
