@@ -182,6 +182,7 @@ def race_single(folder, args):
 
     store = synth(folder / "store", args.rows, args.cols, args.entries, args.rank, kind="ratings")
     fits = {"bayes": {}, "als": {"method": "als", "reg": 5.0}}
+    fits["ials"] = {"implicit": True, "reg": 0.003, "unobserved_weight": 0.01}
     worst = 0
     for name, settings in fits.items():
         bigrank.fit(store, args.rank, output=folder / name, **settings)

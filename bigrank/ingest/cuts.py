@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.ingest.spool import Lines, Spool
+from bigrank.ingest.spool import Spool, Spooled
 
 # Says which of some lines are for testing.
-Cut = Callable[[Lines], np.ndarray]
+Cut = Callable[[Spooled], np.ndarray]
 _DIGIT = 16
 _SIGN = np.uint64(1 << 63)
 
@@ -38,7 +38,7 @@ def by_row(spool: Spool, fraction: float, seed: int) -> Cut:
     return lambda lines: held[lines.rows]
 
 
-def _pair_keys(salt: np.uint64, lines: Lines) -> np.ndarray:
+def _pair_keys(salt: np.uint64, lines: Spooled) -> np.ndarray:
     """SplitMix64 of the two positions. It is one to one, so different pairs never tie."""
     keys = (lines.rows.astype(np.uint64) << 32) | lines.cols.astype(np.uint64)
     keys *= 0x9E3779B97F4A7C15
@@ -49,7 +49,7 @@ def _pair_keys(salt: np.uint64, lines: Lines) -> np.ndarray:
     return keys ^ (keys >> 31)
 
 
-def _time_keys(lines: Lines) -> np.ndarray:
+def _time_keys(lines: Spooled) -> np.ndarray:
     """Integers in the order of the times. Rounding to double precision only makes ties."""
     assert lines.times is not None
     # Adding 0 turns -0 into 0.
@@ -57,7 +57,7 @@ def _time_keys(lines: Lines) -> np.ndarray:
     return np.where(bits & _SIGN, ~bits, bits | _SIGN)
 
 
-def _largest(spool: Spool, key: Callable[[Lines], np.ndarray], fraction: float, tie: str) -> Cut:
+def _largest(spool: Spool, key: Callable[[Spooled], np.ndarray], fraction: float, tie: str) -> Cut:
     """The lines with the largest keys, as near to `fraction` of all as ties allow.
 
     A radix selection finds the first such key: each pass counts one more digit of it.

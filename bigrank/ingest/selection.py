@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from bigrank.errors import InputError
+from bigrank.errors import InputError, warn
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.batches import Job
@@ -28,15 +28,14 @@ def selected_fields(
     free = [at for at, name in enumerate(header) if at or not names.is_index(name)] or [0]
     rows, cols, _ = names.candidates(header)
     if len(free) == 1:
+        if free == rows and not cols:
+            warn(f"the only field, {header[free[0]]!r}, is named like rows, but is read as columns")
         return free
     if holds_columns is not None:
         return free[:2] if holds_columns(free[1]) else (cols or free)[:1]
     # A catalogue has more about each column, such as its title.
-    if (
-        cols
-        and not rows
-        and (cols[0] == free[0] or names.simple(header[free[0]]) in ("id", "name"))
-    ):
+    described = names.simple(header[free[0]]) in ("id", "name", "title", "description")
+    if cols and not rows and (cols[0] == free[0] or described):
         return cols[:1]
     row = (rows or [at for at in free if at not in cols[:1]])[0]
     return [row, (cols or [at for at in free if at != row])[0]]

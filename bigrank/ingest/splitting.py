@@ -18,7 +18,7 @@ from bigrank.ingest.batches import Timing, quoted
 from bigrank.ingest.ids import changed_in_text
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.sources import check_reading
-from bigrank.ingest.spool import Lines, Spool
+from bigrank.ingest.spool import Spool, Spooled
 from bigrank.ingest.writing import format_of, write_tables
 from bigrank.io import output_files, require_apart
 from bigrank.io.overlap import are_nested
@@ -134,7 +134,7 @@ class _Part:
                 self._count(some)
                 yield self._table(some)
 
-    def _count(self, lines: Lines) -> None:
+    def _count(self, lines: Spooled) -> None:
         self.count += len(lines.rows)
         self.present[0][lines.rows] = self.present[1][lines.cols] = True
         if self._training:
@@ -144,7 +144,7 @@ class _Part:
             ends = [*self._span, lines.times.min(), lines.times.max()]
             self._span = [min(ends), max(ends)]
 
-    def _table(self, lines: Lines) -> pa.Table:
+    def _table(self, lines: Spooled) -> pa.Table:
         columns = {
             "row": self._ids(0, lines.rows),
             "col": self._ids(1, lines.cols),

@@ -19,7 +19,7 @@ from bigrank.store import Ids, Store, StoreWriter
 from bigrank.store.ordering import narrow
 
 
-class Lines(NamedTuple):
+class Spooled(NamedTuple):
     """Consecutive lines. `rows` and `cols` are positions among the spool's ids."""
 
     rows: np.ndarray
@@ -96,14 +96,14 @@ class Spool:
         """A type that holds the times of every run."""
         return np.result_type(*{fields[3][1] for _, fields in self._runs})
 
-    def __iter__(self) -> Iterator[Lines]:
+    def __iter__(self) -> Iterator[Spooled]:
         for length, places in self._runs:
             fields = [np.empty(length, dtype) for _, dtype in places]
             for field, (position, _) in zip(fields, places, strict=True):
                 self._file.read_into(field, position)
             for axis, positions in enumerate(self._positions):
                 fields[axis] = fields[axis] if positions is None else positions[fields[axis]]
-            yield Lines(*fields)
+            yield Spooled(*fields)
 
 
 def _timeless(what: str) -> InputError:

@@ -14,9 +14,9 @@ from bigrank.ingest.sources import as_store, check_reading, is_store
 from bigrank.io import scratch_path
 from bigrank.model import Result
 from bigrank.model.cache import CHUNKS
+from bigrank.serve.pair_sorter import PairSorter
 from bigrank.serve.predicting import Matcher, tell_read, values_at
 from bigrank.serve.ranking_metrics import Ranking, measure_lists
-from bigrank.serve.spooling import Spool
 from bigrank.serve.training import latest_store, missing_text, training_store
 from bigrank.store import Store
 
@@ -50,7 +50,7 @@ class MatchedEntries(ExitStack):
         self.match, self.not_positive = Matcher(model), 0
         self._model, self._source, self._memory = model, source, memory
         keep = for_lists and not is_store(source)
-        self._spool = self.enter_context(closing(Spool())) if keep else None
+        self._sorter = self.enter_context(closing(PairSorter())) if keep else None
         self._batches = self._read(ReadOptions(**reading))
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -60,11 +60,11 @@ class MatchedEntries(ExitStack):
         """Read what is left, and score the lists that leave out the training `entries`."""
         for _ in self:
             pass
-        if self._spool is None:
+        if self._sorter is None:
             test = as_store(self._source, {}, self._memory)
         else:
             path = self.enter_context(scratch_path(is_in_memory(self._source)))
-            test = self._spool.sort(path, self._memory)
+            test = self._sorter.sort(path, self._memory)
         return measure_lists(self._model, test, top, entries, self._memory, client)
 
     def _read(self, options: ReadOptions) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -72,8 +72,8 @@ class MatchedEntries(ExitStack):
         for batch in reading:
             assert batch.values is not None
             self.not_positive += int(np.count_nonzero(batch.values.real <= 0))
-            if self._spool is not None:
-                self._spool.add(batch)
+            if self._sorter is not None:
+                self._sorter.add(batch)
             yield *self.match(batch.rows, batch.cols), batch.values
         if not is_store(self._source):
             tell_read(reading.summary)

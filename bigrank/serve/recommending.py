@@ -152,9 +152,7 @@ def _checked(model: Result, top: int) -> int:
 
 
 def columns_for(prepared: Prepared, min_count: int | None, room: int) -> Candidates:
-    # Few interactions give a column a low score as it is.
-    least = thin_below(prepared, min_count)
-    return Candidates.of(prepared, col_vectors, least, room)
+    return Candidates.of(prepared, col_vectors, thin_below(prepared, min_count), room)
 
 
 def fitted_rows(prepared: Prepared, rows: np.ndarray) -> np.ndarray:

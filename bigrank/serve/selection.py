@@ -80,6 +80,8 @@ class Selection:
         found.sort()
         found = found[np.append(True, found[1:] != found[:-1])[: len(found)]]
         self.everyone, self._pairs = (None, found) if paired else (found, None)
+        if self.is_file and not count and name == "candidates":
+            prepared.warn("no candidates", f"{self._name} has no ids, so every list is empty")
         if unknown:
             message = f"{unknown:,} of the {count:,} columns in {self._name} are unknown{example}"
             if self.is_file and 2 * unknown > count:

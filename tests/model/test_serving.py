@@ -137,6 +137,16 @@ def test_files_of_candidates_and_exclusions(saved, model, tmp_path):
     assert titled.encode() in files[1].read_bytes()
 
 
+def test_a_file_of_candidates_that_lost_its_columns_or_has_them_last(model, tmp_path):
+    file = tmp_path / "stock.csv"
+    file.write_text("title,movieId\nAlien,3\nBabe,4\n")
+    assert sorted(model.recommend("new", candidates=file)["col"].to_pylist()) == [3, 4]
+    for text, message in [("movieId\n", "has no ids"), ("userId\n3\n4\n", "named like rows")]:
+        file.write_text(text)
+        with pytest.warns(BigrankWarning, match=message):
+            model.recommend("new", candidates=file)
+
+
 def test_bad_lists(model):
     for given, message in [
         (mask(0.5, N), "not a mask"),

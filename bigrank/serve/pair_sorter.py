@@ -13,7 +13,7 @@ from bigrank.io.scratch import ScratchFile
 from bigrank.store import Store, StoreWriter
 
 
-class Spool:
+class PairSorter:
     """Sorting comes after the reading, so that each has the whole budget."""
 
     def __init__(self) -> None:
