@@ -130,7 +130,7 @@ class _Part:
             chosen = np.flatnonzero(cut(lines) == (self._training is not None))
             for start in range(0, len(chosen), _STEP):
                 at = chosen[start : start + _STEP]
-                some = Lines._make(field if field is None else field[at] for field in lines)
+                some = Spooled._make(field if field is None else field[at] for field in lines)
                 self._count(some)
                 yield self._table(some)
 
