@@ -24,21 +24,31 @@ from bigrank.kernels.simd import (
     splat,
     total,
 )
-from bigrank.kernels.tiles import PANEL, add_weighted, store_dots
+from bigrank.kernels.tiles import PANEL, add_weighted, new_table, store_dots
 
 X, RESIDUAL, DIRECTION, PRODUCT = range(4)
 
 
-@kernel
+def _scratch(width: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Room for a line's state with its preconditioner, and for a panel's dot products."""
+    return new_table(5, width, dtype), np.empty(2 * PANEL, dtype)
+
+
 def solve(solved: Any, gains: Any, block: Any, terms: Any, steps: int, warm: bool) -> None:
     """Improve each row of `solved`, which is zero unless `warm`, on all of its line's entries.
 
     `block` is the offsets, indices, weights, targets times weights, and the table. A row of `gains`
     gets the line's c, and how much lower its objective is than at x = 0.
     """
+    _solve(solved, gains, block, terms, steps, warm, *_scratch(solved.shape[1], solved.dtype))
+
+
+@kernel
+def _solve(
+    solved: Any, gains: Any, block: Any, terms: Any, steps: int, warm: bool, state: Any, dots: Any
+) -> None:
     offsets, weights, width = block[0], block[2], solved.shape[1]
-    state, scratch = np.empty((5, width), solved.dtype), np.empty(2 * PANEL, solved.dtype)
-    arrays = _pointers(block, scratch)
+    arrays = _pointers(block, dots)
     residual, direction = pointer(state[RESIDUAL]), pointer(state[DIRECTION])
     product, inverse = pointer(state[PRODUCT]), pointer(state[4])
     for line in range(len(solved)):
@@ -60,13 +70,18 @@ def solve(solved: Any, gains: Any, block: Any, terms: Any, steps: int, warm: boo
         gains[line, 0], gains[line, 1] = weight, gain
 
 
-@kernel
 def add_residuals(sums: Any, vectors: Any, block: Any, targeted: bool) -> None:
     """For lines with more entries elsewhere: add sum w (t - v_j . x) v_j, with t = 0 unless
     `targeted`. Two more columns of `sums` get the line's c and its gain."""
+    _add_residuals(sums, vectors, block, targeted, *_scratch(vectors.shape[1], vectors.dtype))
+
+
+@kernel
+def _add_residuals(
+    sums: Any, vectors: Any, block: Any, targeted: bool, part: Any, dots: Any
+) -> None:
     offsets, weights, width = block[0], block[2], vectors.shape[1]
-    part, scratch = np.empty(width, vectors.dtype), np.empty(2 * PANEL, vectors.dtype)
-    arrays, own = _pointers(block, scratch), pointer(part)
+    arrays, own = _pointers(block, dots), pointer(part)
     for line in range(len(sums)):
         start, stop = offsets[line], offsets[line + 1]
         if start == stop:
@@ -85,11 +100,15 @@ def add_residuals(sums: Any, vectors: Any, block: Any, targeted: bool) -> None:
             out[width + 1] += gain
 
 
-@kernel
 def advance_lines(state: Any, gains: Any, terms: Any, first: bool) -> None:
     """What `solve` does between two products, for the `state` of many lines."""
+    _advance_lines(state, gains, terms, first, np.empty_like(terms[0]))
+
+
+@kernel
+def _advance_lines(state: Any, gains: Any, terms: Any, first: bool, inverse: Any) -> None:
     width = terms.shape[1]
-    inverse, size = np.empty(width, terms.dtype), state.shape[1] * width
+    size = state.shape[1] * width
     for line in range(state.shape[1]):
         x, weight = advance(pointer(state), line * width), gains[line, 0]
         own = x, advance(x, size), advance(x, 2 * size), advance(x, 3 * size), pointer(inverse)

@@ -119,7 +119,10 @@ def operation(signature: Any, scalar: Any, emit: Callable[..., Any], half: bool 
 
 @intrinsic
 def pointer(_: Any, array: Any) -> Any:
-    """The address of a contiguous array's first element."""
+    """The address of a contiguous array's first element.
+
+    The array must come from Python: Numba frees a kernel's own at its last mention by name.
+    """
     if array.layout != "C":
         return None
 

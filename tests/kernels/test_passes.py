@@ -1,6 +1,8 @@
 """Each kernel of a pass against a few lines of dense NumPy."""
 
+import ast
 from itertools import pairwise
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from bigrank import kernels
 from bigrank.kernels import bands, tiles
 from bigrank.kernels.ordering import transpose
 from bigrank.kernels.products import add_adjoint_product, entry_products, residual_product
@@ -208,3 +211,19 @@ def test_holding_out_is_even_and_the_same_in_both_orders():
     assert (held & other).mean() == pytest.approx(0.01, abs=0.001)
     for axis in (0, 1):  # The counts vary as binomial ones do.
         assert held.sum(axis).var() == pytest.approx(0.09 * shape[axis], rel=0.25)
+
+
+def test_no_kernel_points_into_an_array_of_its_own():
+    """Numba would free that array while the pointer is in use."""
+    makers, checked = {"empty", "empty_like", "zeros", "zeros_like", "ones", "full", "copy"}, 0
+    for file in Path(kernels.__file__).parent.glob("*.py"):
+        for function in ast.parse(file.read_text()).body:
+            if {"kernel", "helper"} & set(
+                map(ast.unparse, getattr(function, "decorator_list", []))
+            ):
+                calls = (node.func for node in ast.walk(function) if isinstance(node, ast.Call))
+                names = {ast.unparse(call).rpartition(".")[2] for call in calls}
+                if any("pointer" in name for name in names):
+                    assert not names & makers, function.name
+                    checked += 1
+    assert checked > 10
