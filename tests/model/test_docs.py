@@ -36,7 +36,7 @@ def test_the_documented_examples_run(real_data, tmp_path, monkeypatch, capsys):
     assert printed["similar"].splitlines()[1].startswith(("260,1196,", "260,1210,"))
     top, train = pd.read_parquet("top10.parquet"), pd.read_csv("train.csv")
     assert len(top) == 6100
-    assert top.merge(train, left_on=["row", "col"], right_on=["userId", "movieId"]).empty
+    assert top.merge(train, on=["row", "col"]).empty
     assert len(pd.read_csv("predictions.csv")) == 100_836 - len(train)
 
     exec(*examples("walkthrough.md", "python"), {})
