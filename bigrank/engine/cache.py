@@ -11,6 +11,8 @@ from bigrank.engine.allocator import return_freed_memory
 from bigrank.engine.memory import USABLE
 
 Entry = TypeVar("Entry", bound=tuple)
+# A smaller block is not worth a look at the process's memory.
+_LARGE = 2**20
 
 
 class Cache:
@@ -61,6 +63,9 @@ class Cache:
             self._claims.append(nbytes)
             self._most_claimed = max(self._most_claimed, claimed)
             self._shrink()
+            # The last pass's blocks were freed, but perhaps into another thread's heap.
+            if nbytes >= _LARGE and _resident() > self._ceiling:
+                return_freed_memory()
             return True
 
     def give_back(self, nbytes: int) -> None:
@@ -97,6 +102,8 @@ class Cache:
             before = self.nbytes
             while self._stale and self.nbytes + size > room:
                 self._drop(self._stale)
+            if self.nbytes < before:
+                return_freed_memory()
             if self.nbytes + size > room:
                 return
             # The process may have grown since `resize`, as when kernels are compiled.
