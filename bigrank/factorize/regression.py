@@ -16,6 +16,8 @@ from bigrank.sampling.entries import Entries, contiguous, real_pairs, table
 
 # The numbers in the normal equations of the lines that are solved together.
 _BATCH = 2**21
+# Up to this rank, NumPy solves a single line sooner than the kernels do.
+_DIRECT_RANK = 65
 
 
 class Factors(NamedTuple):
@@ -156,6 +158,30 @@ def _add_sums(sums: np.ndarray, entries: Entries, other: np.ndarray, form: Form)
 
 def solve_lines(entries: Entries, other: Factors, regression: Regression) -> Factors:
     """A half-sweep over entries that are in memory, in their precision."""
+    if (
+        entries.lines == 1
+        and other.mean.shape[1] <= _DIRECT_RANK
+        and entries.values.dtype.kind == "f"
+        and not isinstance(regression.loss, Squared)
+        and (other.variance is None or not other.variance.any())
+    ):
+        return _solve_directly(entries, other, regression)
     form = regression.form(other, entries.values.dtype)
     given = form.table(*other.arrays)
     return form.factors(regression.solve(entries, given, form)[0])
+
+
+def _solve_directly(entries: Entries, other: Factors, regression: Regression) -> Factors:
+    """One real line with weights, in less time than it takes to lay it out for the kernels."""
+    loss, prior, picks = regression.loss, regression.prior, entries.picks()
+    entries, x = loss.weigh(entries, other.mean), other.mean[picks].astype(float)
+    weights, targets = entries.fields["weight"], entries.values
+    if other.biased:
+        targets, x[:, -1] = targets - x[:, -1], 1
+    penalty, mean = prior.terms(regression.noise)
+    matrix = (x.T * weights) @ x
+    diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+    diagonal += penalty + getattr(loss, "gram", 0) + getattr(prior, "per_weight", 0) * weights.sum()
+    line = np.linalg.solve(matrix, (weights * targets) @ x + penalty * mean)
+    variance = None if other.variance is None else regression.noise / diagonal[None]
+    return Factors(line[None], variance, other.biased)

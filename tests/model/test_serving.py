@@ -267,3 +267,14 @@ def test_a_few_text_ids_among_many(monkeypatch, colliding):
     for _ in range(4):
         assert ids.lookup(["é499", "e1", "é0", "", "é77"]).tolist() == [499, -1, 0, -1, 77]
     assert pickle.loads(pickle.dumps(ids)).lookup(["é5"]).tolist() == [5]
+
+
+@pytest.mark.parametrize("implicit", [False, True])
+def test_a_row_alone_is_solved_as_it_is_among_others(implicit):
+    model = bigrank.fit(ratings()[1], rank=3, implicit=implicit)
+    ann, bob = [("ann", 1, 5.0), ("ann", 4, 1.0), ("ann", 9, 3.0)], [("bob", 2, 4.0)]
+    alone, together = (
+        model.fold_in(entries).predict("ann", np.arange(20), return_std=not implicit)
+        for entries in (ann, ann + bob)
+    )
+    np.testing.assert_allclose(alone, together, atol=1e-5)
