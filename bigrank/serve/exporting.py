@@ -4,7 +4,7 @@ import json
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from bigrank.errors import InputError
 from bigrank.ingest.arrow import from_numpy
-from bigrank.io import contents, output_file, require_apart
+from bigrank.io import contents, output_files, require_apart
 from bigrank.io.places import Local, Place, place
 from bigrank.model import Result
 from bigrank.model.cache import CHUNKS
@@ -38,15 +38,13 @@ def export(
         )
     target = place(folder)
     _check_folder(target, force)
-    for name in FILES:
-        require_apart((target / name).path, files_behind(model))
+    paths = [(target / name).path for name in FILES]
+    for path in paths:
+        require_apart(path, files_behind(model))
     about = _about(model)
-    # Neither file appears until both are written.
-    with CHUNKS.within(memory), _removed_if_empty(target), ExitStack() as stack:
-        files = [stack.enter_context(output_file((target / name).path, force)) for name in FILES]
+    with CHUNKS.within(memory), _removed_if_empty(target), output_files(paths, force) as files:
         for axis, file in enumerate(files):
             _write(model, axis, file, about)
-            file.flush()
         _check_folder(target, force)
     return about
 
