@@ -27,21 +27,10 @@ class ColumnLists:
     offsets: np.ndarray
     indices: np.ndarray
 
-    @classmethod
-    def from_pairs(cls, rows: np.ndarray, cols: np.ndarray) -> "ColumnLists":
-        order = np.lexsort((cols, rows))
-        distinct, lengths = np.unique(rows, return_counts=True)
-        return cls(distinct.astype(np.int64), offsets_of(lengths), cols[order].astype(np.int64))
-
     def runs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where the list of each of `rows` starts, and its length: 0 for a row without one."""
         starts = self.offsets[np.searchsorted(self.rows, rows, "left")]
         return starts, self.offsets[np.searchsorted(self.rows, rows, "right")] - starts
-
-    def pairs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The columns of `rows`, as (index into `rows`, column)."""
-        starts, lengths = self.runs(rows)
-        return np.repeat(np.arange(len(rows)), lengths), self.indices[spread(starts, lengths)]
 
     def check(self, shape: tuple[int, int]) -> None:
         check_not_negative("folded rows", self.rows, (self.rows.size,), "i")
