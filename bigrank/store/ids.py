@@ -17,6 +17,8 @@ from bigrank.store.text_index import TextIndex
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from bigrank.io.arrays import Array
+
 _INT64_MAX = 2**63 - 1
 
 
@@ -99,6 +101,17 @@ class Ids:
         if self.kind == "text":
             return np.array(self._values.to_pylist(), object)
         return np.arange(len(self)) if self.kind == "positions" else self._values.copy()
+
+    def pieces(self) -> Iterator[pa.Array]:
+        """All the ids in order, a bounded number at a time."""
+        for start in range(0, len(self), 2**18):
+            yield self.take(np.arange(start, min(start + 2**18, len(self))))
+
+    @classmethod
+    def open(cls, arrays: Mapping[str, Array], prefix: str, length: int) -> Ids:
+        """The ids that `write_ids` wrote under `prefix`, among the arrays of a group."""
+        own = {name: array.read() for name, array in arrays.items() if name.startswith(prefix)}
+        return cls.from_arrays(own, prefix, length)
 
     def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
         """The numeric arrays that hold these ids in a group, named after `prefix`."""

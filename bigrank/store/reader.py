@@ -108,7 +108,7 @@ class Store:
     def _ids(self, axis: int) -> Ids:
         name = ID_NAMES[axis]
         with self._group.interpreting():
-            ids = Ids.from_arrays(self._group.read(name), name, self.shape[axis])
+            ids = Ids.open(self._group.arrays, name, self.shape[axis])
         ids.ordinals = self.version == 1
         return ids
 
