@@ -19,6 +19,10 @@ class Summary:
             part = slice(start, start + _PIECE)
             self._observe(values[part], None if weights is None else weights[part])
 
+    def merge(self, other: "Summary") -> None:
+        """Take in the values that `other` has seen, as if they were added now."""
+        self._parts += other._parts
+
     def _observe(self, chunk: np.ndarray, weights: np.ndarray | None) -> None:
         # The piece weighs `count` times its heaviest entry, a product that might overflow.
         heaviest = 1.0 if weights is None else float(weights.max())
