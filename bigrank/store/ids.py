@@ -31,6 +31,8 @@ class Ids:
     kind: str
     # Whether they were read by bigrank 0.1, which took periods and durations for integers.
     ordinals = False
+    # The ascending positions that have no id, because their line was removed.
+    vacant = np.empty(0, np.int64)
     _values: Any
     _length: int
 
@@ -76,6 +78,9 @@ class Ids:
         """
         asked = _normalise(ids)
         found = self._find(asked)
+        found[np.isin(found, self.vacant)] = -1
+        if isinstance(ids, Ids):
+            found[ids.vacant] = -1
         if isinstance(asked, np.ndarray) and self.kind != "text":
             return found
         if found.min(initial=0) < 0 and self._aliases is not None:
@@ -89,7 +94,8 @@ class Ids:
             raise IndexError(f"positions must be from 0 to {len(self) - 1}")
         if self.kind == "text":
             return self._values.take(_arrow(positions))
-        return _arrow(positions if self.kind == "positions" else self._values[positions])
+        ids = _arrow(positions if self.kind == "positions" else self._values[positions])
+        return _vacated(ids, np.isin(positions, self.vacant))
 
     def labels(self, positions: Any) -> pa.Array:
         """The same, in the type that a table of results has."""
@@ -115,16 +121,25 @@ class Ids:
 
     def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
         """The numeric arrays that hold these ids in a group, named after `prefix`."""
+        vacant = {f"{prefix}_vacant": self.vacant} if len(self.vacant) else {}
         if self.kind != "text":
-            return {} if self.kind == "positions" else {prefix: self._values}
+            return {} if self.kind == "positions" else {prefix: self._values} | vacant
         _, offsets, data = self._values.buffers()
         ends = np.frombuffer(offsets, np.int64, len(self) + 1, 8 * self._values.offset)
         utf8 = np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
-        return {f"{prefix}_utf8": utf8, f"{prefix}_offsets": ends - ends[0]}
+        return {f"{prefix}_utf8": utf8, f"{prefix}_offsets": ends - ends[0]} | vacant
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], prefix: str, length: int) -> Ids:
         """The inverse of `to_arrays`."""
+        ids = cls._filled(arrays, prefix, length)
+        ids.vacant = arrays.get(f"{prefix}_vacant", cls.vacant)
+        if ids.kind == "text":
+            ids._values = _vacated(ids._values, np.isin(np.arange(length), ids.vacant))
+        return ids
+
+    @classmethod
+    def _filled(cls, arrays: Mapping[str, np.ndarray], prefix: str, length: int) -> Ids:
         if prefix in arrays:
             return cls(arrays[prefix])
         if f"{prefix}_utf8" not in arrays:
@@ -164,18 +179,20 @@ class Ids:
     @cached_property
     def _aliases(self) -> Aliases | None:
         if self.kind == "text":
-            return aliases_of(self._values, self.ordinals)
+            return None if len(self.vacant) else aliases_of(self._values, self.ordinals)
         return integer_aliases() if self.kind == "int" and self.ordinals else None
 
     def _find_integers(self, asked: np.ndarray) -> np.ndarray:
-        if self.kind == "positions" or not len(self):
+        if len(self.vacant) == len(self):
+            return np.full(len(asked), -1)
+        if self.kind == "positions":
             return np.where((asked >= 0) & (asked < len(self)), asked, -1)
         if self._table is not None:
             low, table = self._table
             # Whatever is out of range wraps to a large number, and so to the table's last slot.
             return table[np.minimum((asked - low).view(np.uint64), len(table) - 1).view(np.int64)]
         order, ascending = self._sorted
-        at = np.minimum(np.searchsorted(ascending, asked), len(self) - 1)
+        at = np.minimum(np.searchsorted(ascending, asked), len(order) - 1)
         return np.where(ascending[at] == asked, order[at], -1)
 
     @cached_property
@@ -185,13 +202,24 @@ class Ids:
         if high - low > 4 * len(self) + 2**18:
             return None
         table = np.full(high - low + 2, -1, np.int64)
-        table[self._values - low] = np.arange(len(self))
+        held = np.delete(np.arange(len(self)), self.vacant)
+        table[self._values[held] - low] = held
         return low, table
 
     @cached_property
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort(self._values, kind="stable")
+        order = order[~np.isin(order, self.vacant)]
         return order, self._values[order]
+
+
+def _vacated(ids: pa.Array, vacant: np.ndarray) -> pa.Array:
+    import pyarrow as pa
+
+    if not vacant.any():
+        return ids
+    valid = pa.py_buffer(np.packbits(~vacant, bitorder="little"))
+    return pa.Array.from_buffers(ids.type, len(ids), [valid, *ids.buffers()[1:]])
 
 
 def _index_in(asked: pa.Array, known: pa.Array) -> np.ndarray:

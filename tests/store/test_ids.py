@@ -9,7 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bigrank.errors import InputError
+from bigrank.io.arrays import Array
+from bigrank.io.places import Local
 from bigrank.store import Ids
+from bigrank.store.id_writer import write_ids
 
 integers = st.integers(-9, 9) | st.integers(-(2**63), 2**63 - 1)
 anything = integers | integers.map(str) | st.text("07-é ", max_size=3) | st.integers(2**63, 2**65)
@@ -76,3 +79,22 @@ def test_ids_act_as_a_sequence(given):
     assert (ids[-1], ids[:2].tolist(), ids[[2, 0]].tolist()) == (given[2], given[:2], given[::-2])
     with pytest.raises(IndexError):
         ids[3]
+
+
+def stored(folder, ids, prefix="row_ids", piece=2**18, budget=10**9):
+    """The ids, written and opened again."""
+    ids, folder = pa.array(ids), Local(str(folder))
+    pieces = [ids[start : start + piece] for start in range(0, len(ids), piece)]
+    records = write_ids(folder, prefix, pieces, budget)
+    arrays = {name: Array(folder / name, record) for name, record in records.items()}
+    return Ids.open(arrays, prefix, len(ids))
+
+
+@pytest.mark.parametrize(
+    "given", [[None, 0, 5, None], [None, 0, 10**15, None], [None, "", "a", None]]
+)
+def test_a_vacant_position_has_no_id(tmp_path, given):
+    ids = stored(tmp_path, given, piece=3)
+    assert ids.vacant.tolist() == [0, 3]
+    assert pa.chunked_array(list(ids.pieces())).to_pylist() == given
+    assert ids.lookup(given).tolist() == ids.lookup(ids).tolist() == [-1, 1, 2, -1]
