@@ -10,6 +10,7 @@ from bigrank.errors import BigrankError, BigrankWarning, InputError
 if TYPE_CHECKING:
     from bigrank.api import fit, ingest, load, open
     from bigrank.impute import complete
+    from bigrank.ingest.removing import remove
     from bigrank.ingest.splitting import split
     from bigrank.recovery import recover
     from bigrank.serve import Model
@@ -28,6 +29,7 @@ __all__ = [
     "load",
     "open",
     "recover",
+    "remove",
     "split",
 ]
 
@@ -37,6 +39,7 @@ _HOMES = {
     "Model": "bigrank.serve",
     "Store": "bigrank.store",
     "recover": "bigrank.recovery",
+    "remove": "bigrank.ingest.removing",
     "split": "bigrank.ingest.splitting",
 }
 

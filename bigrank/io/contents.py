@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from bigrank.errors import InputError
@@ -16,12 +17,14 @@ _LITTER = re.compile(
     r"(.*/)?(\.DS_Store|\._[^/]*|Thumbs\.db|desktop\.ini|\.directory|\.nfs[0-9a-f]+|\.zmetadata"
     r"|\.bigrank-(unfinished|seen))"
 )
+# Each revision of a group writes its arrays in a subgroup of its own.
+REVISION = re.compile(r"revision_[0-9a-f]{12}")
 # The nodes of a filled table that does not list them.
 _TABLE = ("values", "row_ids", "col_ids")
 
 
 class Contents(NamedTuple):
-    """Relative paths: those of a group, with any litter, and all others."""
+    """Relative paths: those of a group, with any litter and remains, and all others."""
 
     own: list[str]
     foreign: list[str]
@@ -34,8 +37,22 @@ def of(folder: Place) -> Contents:
         found = {name: node for name in files if (node := _node_of(name)) is not None}
         nodes = _own_nodes(folder, header, set(found.values()))
         own = {name for name, node in found.items() if node in nodes}
-    own = own.union(filter(_LITTER.fullmatch, files))
+    own = own.union(filter(_LITTER.fullmatch, files), remains(header, files))
     return Contents(sorted(files & own), sorted(files - own))
+
+
+def remains(header: dict[str, Any], files: Iterable[str]) -> list[str]:
+    """The files of arrays that a revision has replaced, or wrote and did not publish."""
+    promised, retired = _promised(header), header.get("retired")
+    if promised is None:
+        return []
+    retired = set(map(str, retired)) if isinstance(retired, list) else set()
+    nodes = {name: node for name in files if name not in promised and (node := _node_of(name))}
+    return [
+        name
+        for name, node in nodes.items()
+        if node in retired or REVISION.fullmatch(node.partition("/")[0])
+    ]
 
 
 def _promised(header: dict[str, Any]) -> set[str] | None:

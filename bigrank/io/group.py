@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,16 @@ from bigrank.io.places import METADATA, PathLike, Place, place
 # Where an output waits, inside its staging directory, while its replacement is moved in.
 OLD = "old"
 _KINDS = ("store", "model", "checkpoint", "table")
+
+
+class Edition(NamedTuple):
+    """The group that a folder held at some moment, known by the checksum of its manifest."""
+
+    folder: Place
+    checksum: str
+
+    def is_current(self) -> bool:
+        return (header_in(self.folder) or {}).get("checksum") == self.checksum
 
 
 class Group:
@@ -36,8 +46,8 @@ class Group:
                 f"reads up to version {newest}; upgrade to a newer bigrank"
             )
         attributes = metadata["attributes"]
-        self._checksum = header.pop("checksum", None)
-        if self._checksum != digest(attributes) or metadata["node_type"] != "group":
+        self.edition = Edition(self._folder, header.pop("checksum", None))
+        if self.edition.checksum != digest(attributes) or metadata["node_type"] != "group":
             raise damaged(self._folder / METADATA, "fails its checksum")
         records = header.get("arrays")
         if not isinstance(records, dict) or not all(map(is_record, records.values())):
@@ -58,8 +68,7 @@ class Group:
 
     def is_current(self) -> bool:
         """Whether the folder still holds the group that was opened."""
-        header = header_in(self._folder)
-        return header is not None and header.get("checksum") == self._checksum
+        return self.edition.is_current()
 
     def read(self, prefix: str = "") -> dict[str, np.ndarray]:
         """The arrays whose names start with `prefix`."""
@@ -114,9 +123,17 @@ def seal(
     folder: Place, kind: str, version: int, attrs: Mapping[str, Any], records: dict[str, Record]
 ) -> None:
     """Make a group of arrays already written. The last write marks it complete."""
-    for parent in sorted(subgroups(records)):
-        (folder / parent / METADATA).write(json.dumps(_node({})).encode())
-    header = {"kind": kind, "version": version, "arrays": records}
+    write_subgroups(folder, subgroups(records))
+    write_manifest(folder, {"kind": kind, "version": version, "arrays": records}, attrs)
+
+
+def write_subgroups(folder: Place, names: Iterable[str]) -> None:
+    for name in sorted(names):
+        (folder / name / METADATA).write(json.dumps(_node({})).encode())
+
+
+def write_manifest(folder: Place, header: Mapping[str, Any], attrs: Mapping[str, Any]) -> None:
+    """Write a group's own metadata, with its checksum."""
     attributes = json.loads(json.dumps({**attrs, "bigrank": header}, default=_plain))
     attributes["bigrank"]["checksum"] = digest(attributes)
     (folder / METADATA).write(json.dumps(_node(attributes)).encode())

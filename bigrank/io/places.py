@@ -82,8 +82,11 @@ class Place(ABC):
                 (self / name).unlink()
             (self / UNFINISHED).unlink()
 
-    def prune(self) -> None:  # noqa: B027
-        """Remove the folder if it is empty. Object stores have none to remove."""
+    def prune(self, below: bool = False) -> None:  # noqa: B027
+        """Remove the folder if it is empty, after any empty ones `below` it.
+
+        Object stores have none to remove.
+        """
 
 
 class Local(Place):
@@ -146,12 +149,13 @@ class Local(Place):
             self.unlink()
             return
         super().remove(only)
-        for folder, _, _ in os.walk(self.path, topdown=False):
-            Local(folder).prune()
+        self.prune(below=True)
 
-    def prune(self) -> None:
-        with suppress(OSError):
-            os.rmdir(self.path)
+    def prune(self, below: bool = False) -> None:
+        folders = (found[0] for found in os.walk(self.path, topdown=False))
+        for folder in folders if below else [self.path]:
+            with suppress(OSError):
+                os.rmdir(folder)
 
     def move(self, target: "Local", only: list[str] | None = None) -> None:
         os.makedirs(os.path.dirname(target.path), exist_ok=True)

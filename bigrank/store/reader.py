@@ -1,6 +1,7 @@
 """An open store: what it holds, and its shards."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -8,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.io.arrays import Array
-from bigrank.io.group import Group
-from bigrank.io.places import PathLike
+from bigrank.io.arrays import Array, Record
+from bigrank.io.group import Edition, Group
+from bigrank.io.places import PathLike, Place
 from bigrank.store.ids import Ids
-from bigrank.store.shards import COLS, ROWS, Shards, default_size, is_small
+from bigrank.store.shards import COLS, ROWS, Shards, default_size, index_type, is_small
 from bigrank.store.weights import packed
 
 VERSION = 2
@@ -45,6 +46,39 @@ class Block:
         return packed(self.values[at], None if self.weights is None else self.weights[at])
 
 
+class _StoreArray(Array):
+    """An array of a store, which `append` or `remove` may delete while it is in use."""
+
+    def __init__(self, folder: Place, record: Record, edition: Edition) -> None:
+        super().__init__(folder, record)
+        self._edition = edition
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _StoreArray, (self.folder, self.record, self._edition)
+
+    def chunk(self, number: int, spare: int = 0) -> np.ndarray:
+        with self._explaining():
+            return super().chunk(number, spare)
+
+    def copy(self, folder: Place, check: Callable[[np.ndarray], None]) -> Record:
+        with self._explaining():
+            return super().copy(folder, check)
+
+    def keep_open(self) -> None:
+        with self._explaining():
+            super().keep_open()
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """A chunk that is missing or different is no damage if the store has been changed."""
+        try:
+            yield
+        except (InputError, OSError) as error:
+            if self._edition.is_current():
+                raise
+            raise _changed(self._edition.folder.path) from error
+
+
 class Store:
     """The observed entries of a matrix, on disk or at a URL, in shards of whole lines.
 
@@ -54,17 +88,21 @@ class Store:
     """
 
     def __init__(self, path: PathLike) -> None:
-        self._group = Group(path, "store", VERSION)
-        self.path: str = self._group.path
-        with self._group.interpreting():
-            self._describe(self._group.attrs)
+        self.group = Group(path, "store", VERSION)
+        self.path: str = self.group.path
+        self._arrays: dict[str, Array] = {
+            name: _StoreArray(array.folder, array.record, self.group.edition)
+            for name, array in self.group.arrays.items()
+        }
+        with self.group.interpreting():
+            self._describe(self.group.attrs)
 
     def _describe(self, attrs: dict[str, Any]) -> None:
         rows, cols = map(_count, attrs["shape"])
         self.shape: tuple[int, int] = (rows, cols)
         self.entries: int = _count(attrs["entries"])
         self.version = 2 if "shards" in attrs else 1
-        self.dtype = np.dtype(attrs.get("dtype") or self._group.arrays["by_row/values"].dtype)
+        self.dtype = np.dtype(attrs.get("dtype") or self.group.arrays["by_row/values"].dtype)
         if self.dtype.kind not in "fc":
             raise ValueError(f"its values are of type {self.dtype}")
         self.is_complex = self.dtype.kind == "c"
@@ -78,6 +116,8 @@ class Store:
         self.fingerprint: str = str(attrs["fingerprint"])
         self.source: dict[str, Any] = dict(attrs["source"])
         self.repeated: int = _count(attrs["repeated"], least=0)
+        # What `append` and `remove` have added to the attributes.
+        self.revision: dict[str, Any] = dict(attrs.get("revision", {}))
         # What a version 1 store of these entries has, once `fingerprint.matches` has needed it.
         self.earlier_fingerprint: str | None = None
 
@@ -92,7 +132,7 @@ class Store:
         return _PUBLIC.split()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reopen, (self.path, self.fingerprint)
+        return _reopen, (self.path, self.fingerprint, self.group.edition.checksum)
 
     def __dask_tokenize__(self) -> tuple[str, str]:
         return self.path, self.fingerprint
@@ -106,11 +146,20 @@ class Store:
         return self._ids(COLS)
 
     def _ids(self, axis: int) -> Ids:
-        name = ID_NAMES[axis]
-        with self._group.interpreting():
-            ids = Ids.open(self._group.arrays, name, self.shape[axis])
+        with self.group.interpreting():
+            ids = Ids.open(self._arrays, self.id_prefix(axis), self.shape[axis])
         ids.ordinals = self.version == 1
         return ids
+
+    def id_prefix(self, axis: int) -> str:
+        """What the names of an axis's arrays of ids start with."""
+        return str(self.group.attrs.get("ids", ID_NAMES)[axis])
+
+    def shard_group(self, axis: int, number: int) -> str:
+        """The subgroup that holds a shard's arrays."""
+        with self.group.interpreting():
+            groups = self.group.attrs["shards"][ORDERS[axis]].get("groups")
+            return f"{ORDERS[axis]}/{number}" if groups is None else str(groups[number])
 
     @property
     def long_axis(self) -> int:
@@ -121,16 +170,16 @@ class Store:
     @cached_property
     def shards(self) -> dict[int, Shards]:
         """For the rows, and for the columns if the store has that order too."""
-        with self._group.interpreting():
+        with self.group.interpreting():
             if self.version == 1:
-                offsets = (self._group.arrays[f"{order}/offsets"].read() for order in ORDERS)
+                offsets = (self._array(f"{order}/offsets").read() for order in ORDERS)
                 found = {n: Shards.of(array, self.shard_size) for n, array in enumerate(offsets)}
             else:
                 found = {
                     ORDERS.index(order): Shards(
                         np.array(edges["lines"], np.int64), np.array(edges["entries"], np.int64)
                     )
-                    for order, edges in self._group.attrs["shards"].items()
+                    for order, edges in self.group.attrs["shards"].items()
                 }
             for axis in {ROWS, self.long_axis, *found}:
                 if not found[axis].cover(self.shape[axis], self.entries):
@@ -152,13 +201,14 @@ class Store:
         inside = indices.min(initial=0) >= 0 and indices.max(initial=0) < self.shape[1 - axis]
         if not inside or len(indices) - spare != offsets[-1]:
             raise self._inconsistent(number)
-        return offsets, indices
+        # A shard keeps its type on disk when an `append` to other shards widens the matrix.
+        return offsets, indices.astype(index_type(self.shape[1 - axis]), copy=False)
 
     def offsets(self, axis: int, number: int) -> np.ndarray:
         """Where each of a shard's lines starts among its entries, and then their number."""
         first, stop = self.shards[axis].lines[number : number + 2].tolist()
         if self.version == 1:
-            offsets = self._group.arrays[f"{ORDERS[axis]}/offsets"].slice(first, stop + 1)
+            offsets = self._array(f"{ORDERS[axis]}/offsets").slice(first, stop + 1)
             offsets = offsets - offsets[0]
         else:
             offsets = self._read(axis, number, "offsets")
@@ -181,15 +231,15 @@ class Store:
             start, stop = self.shards[axis].entries[number : number + 2].tolist()
             found = self._array(f"{ORDERS[axis]}/{name}").slice(start, stop)
         else:
-            array = self._array(f"{ORDERS[axis]}/{number}/{name}")
+            array = self._array(f"{self.shard_group(axis, number)}/{name}")
             if array.shape[0] == array.record["chunk"]:
                 return array.chunk(0, spare)
             found = array.read()
         return np.concatenate([found, np.zeros(spare, found.dtype)])
 
     def _array(self, name: str) -> Array:
-        with self._group.interpreting():
-            return self._group.arrays[name]
+        with self.group.interpreting():
+            return self._arrays[name]
 
     def _inconsistent(self, number: int) -> InputError:
         return InputError(f"{self.path} is damaged: shard {number} points outside it")
@@ -198,7 +248,7 @@ class Store:
         """The store's facts, as plain JSON values. A complex mean is [real, imaginary]."""
         rows, cols = self.shape
         # Version 1 cut its chunks apart from the lines. Since then a block is a shard.
-        size = self._group.attrs.get("block_size", self.shard_size)
+        size = self.group.attrs.get("block_size", self.shard_size)
         blocks = -(-self.entries // size) if self.version == 1 else len(self.shards[self.long_axis])
         return {
             "rows": rows,
@@ -207,7 +257,7 @@ class Store:
             "density": self.entries / (rows * cols),
             "min": self.min,
             "max": self.max,
-            "mean": self._group.attrs["mean"],
+            "mean": self.group.attrs["mean"],
             "std": self.std,
             "dtype": self.dtype.name,
             "blocks": blocks,
@@ -238,9 +288,24 @@ def _version_1_size(attrs: dict[str, Any]) -> int:
 
 
 @lru_cache(maxsize=4)
-def _reopen(path: str, fingerprint: str) -> Store:
-    """A worker opens a store once, however many tasks name it."""
+def _reopen(path: str, fingerprint: str, checksum: str) -> Store:
+    """A worker opens a store once, however many tasks name it.
+
+    The manifest's `checksum` tells apart two editions that have the same entries in other arrays.
+    """
     store = Store(path)
     if store.fingerprint != fingerprint:
-        raise InputError(f"the store at {path} is not the one that this run opened")
+        raise _changed(path)
     return store
+
+
+def _changed(path: str) -> InputError:
+    """For a run that can no longer read the store that it opened."""
+    cause = "was replaced, moved or deleted"
+    with suppress(InputError):
+        if command := Store(path).revision.get("command"):
+            cause = f"was changed by `bigrank {command}`"
+    return InputError(
+        f"the store at {path} is not the one that this run opened: it {cause} since. "
+        "Run this again, on the store as it is now"
+    )

@@ -49,6 +49,16 @@ def default_size(entries: int) -> int:
     return min(max(-(-entries // _SHARE), _FEWEST_ENTRIES), _MOST_ENTRIES)
 
 
+def position_type(size: int) -> np.dtype:
+    """The type of positions below `size` while they are being sorted."""
+    return np.dtype(np.int32 if size < 2**31 else np.int64)
+
+
+def index_type(size: int) -> np.dtype:
+    """The type in which positions below `size` are stored."""
+    return np.dtype(np.uint16) if size <= 2**16 else position_type(size)
+
+
 def is_small(shape: tuple[int, int], entries: int, size: int) -> bool:
     """Whether one shard holds everything, whichever way it is cut."""
     return entries <= size and max(shape) <= MOST_LINES

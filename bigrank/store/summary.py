@@ -23,6 +23,19 @@ class Summary:
         """Take in the values that `other` has seen, as if they were added now."""
         self._parts += other._parts
 
+    def record(self) -> list[Any]:
+        """What it has seen, for a store's attributes. JSON holds a complex mean as a pair."""
+        return self._parts
+
+    @classmethod
+    def of(cls, record: list[Any]) -> "Summary":
+        """The inverse of `record`, after a store has held it."""
+        summary = cls()
+        for count, heaviest, low, high, mean, spread in record:
+            mean = complex(*mean) if isinstance(mean, list) else mean
+            summary._parts.append((count, heaviest, low, high, mean, spread))
+        return summary
+
     def _observe(self, chunk: np.ndarray, weights: np.ndarray | None) -> None:
         # The piece weighs `count` times its heaviest entry, a product that might overflow.
         heaviest = 1.0 if weights is None else float(weights.max())
