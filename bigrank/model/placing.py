@@ -79,7 +79,10 @@ def with_rows(
     marks = old.from_features
     if marks is None and from_features.any():
         marks = Lines(from_features[:0])
+    # A non-negative model exports the coordinates of its posterior, which do not turn.
+    fixed = model.frame is None or (posterior is not None and len(posterior.parts))
     return model.with_parts(
+        frame=model.frame if fixed else rotation.real.T @ model.frame,
         rows=SideFactors(
             U,
             _placed(old.bias, total, rows, bias),

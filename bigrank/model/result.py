@@ -98,6 +98,8 @@ class _Fields:
     posterior: Posterior | None = None
     # Only a model of implicit feedback has this.
     feedback: Feedback | None = None
+    # What turns the factors of exported vectors towards those of the model that it started from.
+    frame: np.ndarray | None = None
     # The entries of rows and columns that were folded in, which no store holds.
     folded: FoldedEntries | None = None
     # Neither is saved: the store of the fit, and where the model was loaded from.
@@ -145,6 +147,9 @@ class Result(_Fields):
                 part.check((m, n))
         if self.feedback is not None:
             self.feedback.check(rank)
+        if self.frame is not None:
+            parts = len(self.posterior.parts) if self.posterior else 0
+            check_array("frame", self.frame, (parts or rank, self.frame.shape[-1]), "f")
 
     def with_parts(self, **parts: Any) -> "Result":
         """A model that shares all other fields. Unlike `replace`, it checks and copies nothing."""
