@@ -61,10 +61,10 @@ def command(
     """
     from bigrank.io import Output, require_apart
     from bigrank.model import write_model
-    from bigrank.model.cache import CHUNKS
     from bigrank.serve import load
     from bigrank.serve.folding import fold_in
     from bigrank.serve.training import files_behind
+    from bigrank.store.id_cache import CHUNKS
 
     if duplicates:
         reading["duplicates"] = duplicates

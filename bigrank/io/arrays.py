@@ -7,8 +7,10 @@ fill values, and hands each read to an event loop.
 import json
 import math
 import os
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import google_crc32c
@@ -18,6 +20,7 @@ from numcodecs import blosc
 from bigrank.errors import InputError
 from bigrank.io.handles import OpenFiles, keep_open
 from bigrank.io.places import METADATA, Local, Place
+from bigrank.io.scratch import scratch_folder
 
 # As `zarr` does: Blosc's own threads share one global state, and reorder the bytes they write.
 blosc.use_threads = False
@@ -71,6 +74,26 @@ class Chunked(ABC):
                 lines[first - span.start :][: len(part)] = part
         return lines
 
+    def take(self, positions: np.ndarray, chunk: Callable[[int], np.ndarray]) -> np.ndarray:
+        """A new array of the lines at these positions, with zeros for position -1.
+
+        Each chunk is asked for once, in whatever order the positions come.
+        """
+        flat, step = positions.ravel(), self.record["chunk"]
+        if (last := int(flat.max(initial=-1))) >= self._length:
+            raise IndexError(f"position {last} of {self._length} lines")
+        first = last - last % step
+        if last >= 0 and flat.min() >= first:
+            return chunk(last // step)[positions - first]
+        # NumPy sorts short integers in linear time.
+        numbers = (flat // step + 1).astype(np.min_scalar_type(last // step + 1))
+        order, ends = np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()
+        lines = np.zeros((len(flat), *self.shape[1:]), self.dtype)
+        for number in np.diff(ends).nonzero()[0].tolist():
+            some = order[ends[number] : ends[number + 1]]
+            lines[some] = chunk(number).take(flat[some] - number * step, axis=0)
+        return lines.reshape(*positions.shape, *self.shape[1:])
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """So that a group can be written from arrays on disk, with one in memory at a time."""
         return self.read()
@@ -117,6 +140,16 @@ class Array(Chunked):
     @property
     def is_open(self) -> bool:
         return self._open is not None
+
+    def lasting(self) -> "Array":
+        """This array if its files are open or its own, and otherwise a copy on the scratch disk."""
+        if self.is_open or self.owner is not None:
+            return self
+        with ExitStack() as stack:
+            folder = Local(str(stack.enter_context(scratch_folder())))
+            copy = Array(folder, self.copy(folder, lambda _: None), owner=stack.pop_all())
+        weakref.finalize(copy, copy.owner.close)
+        return copy
 
     def lies_at(self, folder: Place) -> bool:
         """Whether `folder` is this array's own, and still holds it."""

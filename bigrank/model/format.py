@@ -4,6 +4,7 @@ import os
 from dataclasses import asdict, fields
 from typing import Any
 
+from bigrank.budget import LIBRARIES
 from bigrank.errors import BigrankError, InputError
 from bigrank.io.arrays import write_metadata
 from bigrank.io.group import Group, kind_of, seal
@@ -26,6 +27,8 @@ _LINES = {*SIDES["rows"], *SIDES["cols"]} | {
     f"{side}_{name}" for side in ("row", "col") for name in ("mean", "variance", *OPTIONAL_LINES)
 }
 _EAGER_BYTES = 16 * 10**6
+# Ids that lack an index get one within this budget, which is the least that a process needs.
+_INDEX_BUDGET = LIBRARIES
 _ATTRS = {
     "method": str,
     "status": str,
@@ -69,7 +72,7 @@ def write_model(result: Result, path: str) -> None:
     arrays: dict[str, Any] = {"s": result.s}
     for side, names in SIDES.items():
         arrays |= {name: getattr(getattr(result, side), own) for name, own in names.items()}
-    arrays |= result.row_ids.to_arrays("row_ids") | result.col_ids.to_arrays("col_ids")
+    ids = {"row_ids": result.row_ids, "col_ids": result.col_ids}
     if (posterior := result.posterior) is not None:
         attrs["posterior"] = {name: float(getattr(posterior, name)) for name in _SCALARS}
         attrs["posterior"] |= {name: getattr(posterior, name) for name in _KINDS}
@@ -85,10 +88,12 @@ def write_model(result: Result, path: str) -> None:
         for prefix, part in sides.items():
             arrays |= {f"{prefix}_solved": part.solved, f"{prefix}_detached": part.detached}
             arrays |= _flatten(part.unknown, f"{prefix}_unknown")
-            arrays |= part.unknown_ids.to_arrays(f"{prefix}_unknown_ids")
+            ids[f"{prefix}_unknown_ids"] = part.unknown_ids
     folder = place(path)
     present = {name: Lines.of(array) for name, array in arrays.items() if array is not None}
     records = {name: lines.write(folder / name) for name, lines in present.items()}
+    for prefix, some in ids.items():
+        records |= some.write(folder, prefix, _INDEX_BUDGET)
     for name in records.keys() & _DIMENSIONS.keys():
         write_metadata(folder / name, records[name], _DIMENSIONS[name])
     seal(folder, "model", VERSION, attrs, records)
@@ -112,9 +117,9 @@ def read_model(path: str | os.PathLike[str]) -> Result:
     if kind_of(path) == "store":
         raise InputError(f"{path} is a store, not a model; `bigrank fit` makes a model from it")
     group = Group(path, "model", VERSION)
-    attrs, arrays = group.attrs, {name: _open(group, name) for name in group.arrays}
+    arrays = {name: _open(group, name) for name in group.arrays}
     try:
-        return _decode(attrs, arrays, path if "://" in path else os.path.abspath(path))
+        return _decode(group.attrs, arrays, path if "://" in path else os.path.abspath(path))
     except KeyError as error:
         raise InputError(f"the model {path} is damaged: it lacks {error}") from error
     except (BigrankError, TypeError, ValueError, AttributeError) as error:
@@ -122,7 +127,10 @@ def read_model(path: str | os.PathLike[str]) -> Result:
 
 
 def _open(group: Group, name: str) -> Any:
+    """Ids are left for `Ids.open`."""
     array = group.arrays[name]
+    if "_ids" in name:
+        return array
     if name not in _LINES or array.nbytes <= _EAGER_BYTES:
         return array.read()
     array.keep_open()
@@ -150,7 +158,7 @@ def _decode(attrs: dict[str, Any], arrays: dict[str, Any], path: str) -> Result:
     parts |= {name: arrays.get(name) for name in _OPTIONAL}
     parts |= {name: attrs[name] for name in _ATTRS}
     for name, length in (("row_ids", m), ("col_ids", n)):
-        parts[name] = Ids.from_arrays(arrays, name, length)
+        parts[name] = Ids.open(arrays, name, length)
         parts[name].ordinals = is_of_version_1(attrs["data"].get("fingerprint"))
     return Result(
         **parts,
@@ -171,7 +179,7 @@ def _folded(attrs: dict[str, Any], arrays: dict[str, Any]) -> FoldedEntries:
             arrays[f"{prefix}_solved"],
             arrays[f"{prefix}_detached"],
             _assemble(EntryLists, f"{prefix}_unknown", arrays),
-            Ids.from_arrays(arrays, f"{prefix}_unknown_ids", facts["unknown_ids"]),
+            Ids.open(arrays, f"{prefix}_unknown_ids", facts["unknown_ids"]),
             facts["source"],
         )
         for prefix, facts in zip(_FOLDED_SIDES, attrs["folded_sides"], strict=True)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,8 @@ from bigrank.errors import BigrankError, InputError
 from bigrank.io.arrays import Array, Chunked, Record, write_array
 from bigrank.io.group import Group
 from bigrank.io.places import Place
-from bigrank.model.cache import CHUNKS, Chunks
 from bigrank.model.checks import check_array, check_not_negative, check_shape
+from bigrank.store.id_cache import CHUNKS, Chunks
 
 # Lines in one step of a pass over a vector.
 _SPAN = 2**18
@@ -57,10 +56,17 @@ class Lines:
     def source(self) -> np.ndarray | Chunked:
         return self._source
 
-    @property
-    def outlives_model(self) -> bool:
-        """Whether it stays readable if the saved model that it is from is replaced or deleted."""
-        return self._group is None or not isinstance(self._source, Array) or self._source.is_open
+    def lasting(self) -> Lines:
+        """The same lines, which stay readable if their saved model is replaced or deleted."""
+        if self._group is None or not isinstance(self._source, Array):
+            return self if self.on_disk else Lines(self._source)
+        with self._explaining():
+            source = self._source.lasting()
+        if source is self._source:
+            return self
+        lines = Lines(source, self._group)
+        lines.check(self._name, self.shape, self.dtype.kind, self._signed)
+        return lines
 
     def check(self, name: str, shape: tuple[int, ...], kinds: str, signed: bool = True) -> None:
         """Check the shape and type now, and the values now or, on disk, as they are read."""
@@ -79,19 +85,10 @@ class Lines:
             lines = source[positions]
             lines[positions < 0] = 0
             return lines
-        flat, step = positions.ravel(), source.record["chunk"]
-        if positions.shape == (1,) and 0 <= (only := int(flat[0])) < len(self):
-            return self._chunk(only // step)[only % step][None].copy()
-        if flat.max(initial=-1) >= len(self):
-            raise IndexError(f"position {flat.max()} of {len(self)} lines")
-        order = np.argsort(flat // step, kind="stable")
-        ordered = flat[order]
-        starts = np.flatnonzero(np.diff(ordered // step, prepend=-1)).tolist()
-        lines = np.zeros((len(flat), *self.shape[1:]), self.dtype)
-        for start, stop in pairwise([*starts, len(flat)]):
-            number = int(ordered[start]) // step
-            lines[order[start:stop]] = self._chunk(number)[ordered[start:stop] - number * step]
-        return lines.reshape(*positions.shape, *self.shape[1:])
+        if positions.shape == (1,) and 0 <= (only := int(positions[0])) < len(self):
+            number, line = divmod(only, source.record["chunk"])
+            return self._chunk(number)[line][None].copy()
+        return source.take(positions, self._chunk)
 
     def slice(self, start: int, stop: int) -> np.ndarray:
         """The lines `start:stop`. They may be a view, so do not change them."""

@@ -67,6 +67,5 @@ def patched(
         new = source.then(matrix, total, lines, values)
     else:
         # The new model must stay readable once it has been saved over the old one.
-        base = old if old.on_disk and old.outlives_model else Lines(old.whole())
-        new = Patched(base, matrix, total, lines, values)
+        new = Patched(old.lasting(), matrix, total, lines, values)
     return Lines(new if total > new.record["chunk"] else new.read())

@@ -11,7 +11,6 @@ from bigrank import __version__
 from bigrank.errors import InputError, require, warn
 from bigrank.io import output_file, require_apart
 from bigrank.model import Lines
-from bigrank.model.cache import CHUNKS
 from bigrank.model.feedback import VALIDATION_TOP
 from bigrank.report.measuring import Errors, measure, ndcg_by_group
 from bigrank.serve import Model, load
@@ -19,6 +18,7 @@ from bigrank.serve.evaluating import DEFAULT_TOP, MatchedEntries, check_top, rea
 from bigrank.serve.ranking_metrics import Ranking, verdict
 from bigrank.serve.training import files_behind, fitted_on, missing_text, training_store
 from bigrank.store import Store
+from bigrank.store.id_cache import CHUNKS
 
 # Lists score every cell of the tested rows, and so many cells take some seconds.
 _CHEAP_LISTS = 10**10

@@ -13,12 +13,12 @@ from bigrank.ingest import ReadOptions, is_in_memory, read
 from bigrank.ingest.sources import as_store, check_reading, is_store
 from bigrank.io import scratch_path
 from bigrank.model import Result
-from bigrank.model.cache import CHUNKS
 from bigrank.serve.pair_sorter import PairSorter
 from bigrank.serve.predicting import Matcher, tell_read, values_at
 from bigrank.serve.ranking_metrics import Ranking, measure_lists
 from bigrank.serve.training import latest_store, missing_text, training_store
 from bigrank.store import Store
+from bigrank.store.id_cache import CHUNKS
 
 DEFAULT_TOP = 10
 # Above this share of the test, a note becomes a warning.

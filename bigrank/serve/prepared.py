@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 from bigrank.errors import warn
 from bigrank.model import Result
-from bigrank.model.cache import allowance
+from bigrank.store.id_cache import allowance
 
 Part = TypeVar("Part")
 

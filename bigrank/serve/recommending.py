@@ -11,7 +11,6 @@ from bigrank.errors import InputError, whole
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import check_reading
 from bigrank.model import Result
-from bigrank.model.cache import CHUNKS
 from bigrank.serve.candidates import Candidates, thin_below
 from bigrank.serve.history import History
 from bigrank.serve.pairs import Lists, union
@@ -26,6 +25,7 @@ from bigrank.serve.streaming import Tables, table_of
 from bigrank.serve.training import missing_text
 from bigrank.serve.vectors import col_vectors, row_vectors
 from bigrank.serve.watching import Found, Watch
+from bigrank.store.id_cache import CHUNKS
 
 
 def recommendations(

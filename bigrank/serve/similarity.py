@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from bigrank.errors import InputError, whole
 from bigrank.model import Result
-from bigrank.model.cache import CHUNKS
 from bigrank.serve.candidates import Candidates, thin_below
 from bigrank.serve.pairs import Lists, union
 from bigrank.serve.predicting import as_ids, gather, pieces, such_as
@@ -17,6 +16,7 @@ from bigrank.serve.ranking import NOTHING, Best, Queries, search
 from bigrank.serve.requested import Requested
 from bigrank.serve.selection import Selection
 from bigrank.serve.streaming import Tables, table_of
+from bigrank.store.id_cache import CHUNKS
 
 # An implicit model's cosines are shrunk by this share of the mean squared norm.
 _SHRINKAGE = 0.5

@@ -10,8 +10,8 @@ from bigrank.ingest import ReadOptions, read
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import is_store
 from bigrank.model import Result
-from bigrank.model.cache import CHUNKS
 from bigrank.serve.predicting import Matcher, check_has_std, std_at, tell_read, values_at
+from bigrank.store.id_cache import CHUNKS
 
 Tables = Generator[pa.Table, None, None]
 

@@ -4,26 +4,23 @@ A time has many spellings. Stores and models of bigrank 0.1 also have decimals w
 zeros, bytes as they print, and periods and durations as the numbers that pandas holds for them.
 """
 
-from __future__ import annotations
-
 import ast
 import datetime
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
+from bigrank.store.id_buffers import are_true
+from bigrank.store.id_sources import IdSource, held
 from bigrank.store.spelling import CONTROL, each, spelling
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 Key = Callable[[str], str | None]
 
-_SAMPLE = 100
 _TIME = re.compile(
     r"(\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?)(?:\.(\d+?)0*)?(Z|[+-]\d\d:?\d\d(?::\d\d)?)?"
 )
@@ -39,7 +36,7 @@ class Aliases(NamedTuple):
     Without `keys`, the ids are their own. Only ids that match the RE2 `pattern` are worth trying.
     """
 
-    keys: pa.Array | None
+    keys: IdSource | None
     pattern: str
     readings: list[Key]
 
@@ -51,29 +48,43 @@ def integer_aliases() -> Aliases:
     return Aliases(None, r"^\d{4}(Q\d|-\d\d)($|-)| days ", [*periods, *durations])
 
 
-def aliases_of(ids: pa.Array, ordinals: bool) -> Aliases | None:
-    """The aliases of an axis of text ids, if its first ids are of a kind that has any."""
-    sample = ids[:_SAMPLE].to_pylist()
+def aliases_of(
+    sample: list[str], pieces: Callable[[], Iterator[list[str | None]]], ordinals: bool
+) -> Aliases | None:
+    """The aliases of an axis of text ids, if a `sample` of its first is of a kind that has any.
+
+    `pieces` goes through all the ids, with None for a vacant position.
+    """
+
+    def keys(key: Key) -> IdSource:
+        import pyarrow as pa
+
+        parts = [each(ids, lambda one: None if one is None else key(one)) for ids in pieces()]
+        both = pa.concat_arrays(parts)
+        return held(both, are_true(both.is_null()).nonzero()[0])
+
     if not sample:
         return None
     if _time(sample[0]):
-        return Aliases(each(ids.to_pylist(), _time), r"^\d\d(\d\d-|:)", [_time])
+        return Aliases(keys(_time), r"^\d\d(\d\d-|:)", [_time])
     if all(re.fullmatch(r"-?\d+", one) for one in sample):
         return integer_aliases() if ordinals else None
     if _BYTES.fullmatch(sample[0]) or any(re.search(CONTROL, one) for one in sample):
-        return Aliases(each(ids.to_pylist(), _bytes), "", [str])
+        return Aliases(keys(_bytes), "", [str])
     if set(sample) <= {"True", "False"}:
-        return Aliases(each(ids.to_pylist(), str.lower), "", [str])
-    if all(map(_NUMBER.fullmatch, sample)) and _are_numbers(ids.to_pylist()):
-        return Aliases(each(ids.to_pylist(), _number), r"^-?\d", [_single])
+        return Aliases(keys(str.lower), "", [str])
+    if all(map(_NUMBER.fullmatch, sample)) and _are_numbers(chain.from_iterable(pieces())):
+        return Aliases(keys(_number), r"^-?\d", [_single])
     return None
 
 
-def _are_numbers(ids: list[str]) -> bool:
+def _are_numbers(ids: Iterable[str | None]) -> bool:
     """Whether ids were printed from floats or decimals. Typed 1.1 and 1.10 are two codes."""
-    numbers = list(filter(_NUMBER.fullmatch, ids))
-    scales = {Decimal(one).as_tuple().exponent for one in numbers} - {0}
-    return len(scales) == 1 or not any(re.search(r"\.\d+0$", one) for one in numbers)
+    scales, padded = set(), False
+    for one in filter(_NUMBER.fullmatch, filter(None, ids)):
+        scales.add(Decimal(one).as_tuple().exponent)
+        padded = padded or bool(re.search(r"\.\d+0$", one))
+    return len(scales - {0}) == 1 or not padded
 
 
 def _time(text: str) -> str | None:

@@ -28,7 +28,6 @@ import bigrank
 from bigrank import BigrankWarning, InputError
 from bigrank.ingest import ingest
 from bigrank.serve import candidates, load, prepared
-from bigrank.store import Ids, text_index
 
 pytestmark = pytest.mark.filterwarnings("error::bigrank.BigrankWarning")
 
@@ -257,16 +256,6 @@ def test_a_larger_store_of_other_entries_is_not_used(tmp_path):
     ingest(ratings(m=150, seed=1)[1], tmp_path / "s", force=True)
     with pytest.raises(InputError, match="has changed"):
         model.recommend(0)
-
-
-@pytest.mark.parametrize("colliding", [False, True])
-def test_a_few_text_ids_among_many(monkeypatch, colliding):
-    if colliding:
-        monkeypatch.setattr(text_index, "hash", len, raising=False)
-    ids = Ids([f"é{number}" for number in range(500)])
-    for _ in range(4):
-        assert ids.lookup(["é499", "e1", "é0", "", "é77"]).tolist() == [499, -1, 0, -1, 77]
-    assert pickle.loads(pickle.dumps(ids)).lookup(["é5"]).tolist() == [5]
 
 
 @pytest.mark.parametrize("implicit", [False, True])

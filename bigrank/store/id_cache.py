@@ -1,4 +1,4 @@
-"""The chunks of models' on-disk arrays that this process keeps in memory."""
+"""The chunks of on-disk ids and of models' on-disk arrays that this process keeps in memory."""
 
 import threading
 import weakref
