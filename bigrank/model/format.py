@@ -1,12 +1,14 @@
 """A model on disk: a Zarr group of plain arrays and JSON. See docs/model-format.md."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, fields
 from typing import Any
 
 from bigrank.budget import LIBRARIES
 from bigrank.errors import BigrankError, InputError
-from bigrank.io.arrays import write_metadata
+from bigrank.io.arrays import Array, write_metadata
 from bigrank.io.group import Group, kind_of, seal
 from bigrank.io.places import place
 from bigrank.model.feedback import Feedback
@@ -21,7 +23,7 @@ from bigrank.store.fingerprint import is_of_version_1
 VERSION = 2
 
 _ARRAYS = ("U", "s", "V", "row_bias", "col_bias")
-_OPTIONAL = ("row_counts", "col_counts", "row_from_features", "col_from_features")
+_OPTIONAL = ("row_counts", "col_counts", "row_from_features", "col_from_features", "frame")
 # The arrays with a line for each row or column, which stay on disk if they are larger than this.
 _LINES = {*SIDES["rows"], *SIDES["cols"]} | {
     f"{side}_{name}" for side in ("row", "col") for name in ("mean", "variance", *OPTIONAL_LINES)
@@ -69,7 +71,7 @@ def write_model(result: Result, path: str) -> None:
     attrs["clip"] = result.clip and list(result.clip)
     attrs["posterior"] = None
     attrs["folded"] = result.folded is not None
-    arrays: dict[str, Any] = {"s": result.s}
+    arrays: dict[str, Any] = {"s": result.s, "frame": result.frame}
     for side, names in SIDES.items():
         arrays |= {name: getattr(getattr(result, side), own) for name, own in names.items()}
     ids = {"row_ids": result.row_ids, "col_ids": result.col_ids}
@@ -126,15 +128,36 @@ def read_model(path: str | os.PathLike[str]) -> Result:
         raise InputError(f"the model {path} is damaged: {error}") from error
 
 
+class _ModelArray(Array):
+    """An array of a saved model, which may be replaced while it is in use."""
+
+    def __init__(self, group: Group, name: str) -> None:
+        super().__init__(group.arrays[name].folder, group.arrays[name].record)
+        self._group, self._name = group, name
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """A chunk that is missing or different is no damage if the whole model has gone."""
+        try:
+            yield
+        except (InputError, OSError) as error:
+            if self._group.is_current():
+                raise
+            raise InputError(
+                f"the model {self._group.path} was replaced, moved or deleted after it was "
+                f"loaded, and its {self._name} was still on disk; load the model again"
+            ) from error
+
+
 def _open(group: Group, name: str) -> Any:
     """Ids are left for `Ids.open`."""
-    array = group.arrays[name]
+    array = _ModelArray(group, name)
     if "_ids" in name:
         return array
     if name not in _LINES or array.nbytes <= _EAGER_BYTES:
         return array.read()
     array.keep_open()
-    return Lines(array, group)
+    return Lines(array, group.path)
 
 
 def _decode(attrs: dict[str, Any], arrays: dict[str, Any], path: str) -> Result:

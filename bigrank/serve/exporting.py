@@ -16,6 +16,7 @@ from bigrank.ingest.arrow import from_numpy
 from bigrank.io import contents, output_files, require_apart
 from bigrank.io.places import Local, Place, place
 from bigrank.model import Result
+from bigrank.model.vectors import vector_factors
 from bigrank.serve.predicting import gather, pieces
 from bigrank.serve.streaming import table_of
 from bigrank.serve.training import files_behind
@@ -51,9 +52,11 @@ def export(
 
 def _about(model: Result) -> dict[str, Any]:
     parts = ["sqrt(s) * U[i]"], ["sqrt(s) * V[j]"]
-    if width := _nonnegative_width(model):
+    if nonnegative := _is_nonnegative(model):
         parts = ["W[i]"], ["H[j]"]
-    elif _has_biases(model):
+    if model.frame is not None:
+        parts = [f"({parts[0][0]}) @ frame"], [f"({parts[1][0]}) @ frame"]
+    if _has_biases(model):
         parts[0].extend(["1", "mean + row_bias[i]"])
         parts[1].extend(["col_bias[j]", "1"])
     return {
@@ -67,24 +70,25 @@ def _about(model: Result) -> dict[str, Any]:
         "differences": "The scores are not clipped. Unlike the product, recommend leaves out a "
         "row's seen columns, caps the columns with fewer than min_count entries, and has a "
         "fallback for a row without entries.",
-        "dimensions": width or model.rank + 2 * _has_biases(model),
+        "dimensions": vector_factors(model, 0, np.empty(0, np.int64)).shape[1]
+        + 2 * _has_biases(model),
         "dtype": _precision(model).name,
         "rows": model.shape[0],
         "cols": model.shape[1],
         "rank": model.rank,
         "implicit": model.implicit,
-        "nonnegative": width > 0,
+        "nonnegative": nonnegative,
         "mean": model.mean,
         "clip": model.clip,
     }
 
 
-def _nonnegative_width(model: Result) -> int:
-    return len(model.posterior.parts) if model.posterior else 0
+def _is_nonnegative(model: Result) -> bool:
+    return model.posterior is not None and len(model.posterior.parts) > 0
 
 
 def _has_biases(model: Result) -> bool:
-    return not (model.implicit and model.rank)
+    return not (_is_nonnegative(model) or (model.implicit and model.rank))
 
 
 def _precision(model: Result) -> np.dtype:
@@ -97,16 +101,13 @@ def _precision(model: Result) -> np.dtype:
 
 def _write(model: Result, axis: int, file: IO[bytes], about: dict[str, Any]) -> None:
     ids, side = ((model.row_ids, model.rows), (model.col_ids, model.cols))[axis]
-    width, dtype, roots = about["dimensions"], about["dtype"], np.sqrt(model.s.astype(float))
+    width, dtype = about["dimensions"], about["dtype"]
 
     def table(at: np.ndarray) -> pa.Table:
-        known, vectors = side.known(at), np.ones((len(at), width), dtype)
-        if model.posterior and about["nonnegative"]:
-            vectors[:] = model.posterior.nonnegative_factors(axis, known)
-        else:
-            vectors[:, : model.rank] = gather(side.factors, known) * roots
-            if _has_biases(model):
-                vectors[:, -1 - axis] = gather(side.bias, known) + (0 if axis else model.mean)
+        factors, vectors = vector_factors(model, axis, at), np.ones((len(at), width), dtype)
+        vectors[:, : factors.shape[1]] = factors
+        if _has_biases(model):
+            vectors[:, -1 - axis] = gather(side.bias, side.known(at)) + (0 if axis else model.mean)
         return table_of(
             id=ids.labels(at),
             bias=np.zeros(len(at), dtype),
