@@ -14,6 +14,7 @@ from bigrank.ingest.revising import form_of, revising
 from bigrank.ingest.sources import check_reading
 from bigrank.io.places import PathLike, Place
 from bigrank.store import COLS, ROWS, Block, Ids, Store
+from bigrank.store.id_buffers import with_nulls
 from bigrank.store.reader import ORDERS
 from bigrank.store.revision import Listed, listed, write_listed
 
@@ -106,9 +107,5 @@ def _without(
 
 def _vacated(ids: Ids, gone: np.ndarray) -> Iterator[pa.Array]:
     """The ids, with nulls at these positions."""
-    first = 0
-    for piece in ids.pieces():
-        places = np.arange(len(piece))
-        # Arrow's `take` leaves no text behind a null, where a mask would.
-        yield piece.take(pa.array(places, mask=np.isin(first + places, gone)))
-        first += len(piece)
+    for at in ids.spans():
+        yield with_nulls(ids.take(at), ids.are_vacant(at) | np.isin(at, gone))
