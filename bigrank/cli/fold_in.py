@@ -74,8 +74,8 @@ def command(
         require_apart(output, files_behind(old))
         new = fold_in(old, list(source), replace, memory, reading, **options)
         write_model(new, claimed.staging)
-    (rows, cols), axis = new.shape, int(options["axis"] == "cols")
-    added = rows - old.shape[0], cols - old.shape[1]
+    (rows, cols), axis = new.occupied, int(options["axis"] == "cols")
+    added = rows - old.occupied[0], cols - old.occupied[1]
     result = {"rows": rows, "cols": cols, "new_rows": added[0], "new_cols": added[1]}
     size = f"{cols:,} columns" if axis else f"{rows:,} rows"
     text = f"The model at {output} has {size}, {added[axis]:,} of them new."

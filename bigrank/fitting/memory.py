@@ -1,4 +1,4 @@
-"""What a fit needs of the memory budget: the short side's factors, and a few shards at a time."""
+"""What a fit needs of the memory budget: the short side's factors, a few shards, and any ids."""
 
 import logging
 from dataclasses import replace
@@ -57,8 +57,10 @@ def plan_memory(
         needs = Needs(int(method.copies * short * width * size), int(shard + sums))
     more = method.more_numbers(settings, view) * size
     widths = [0 if side is None else 4 * side.shape[1] for side in features or (None, None)]
+    # Opened now, so that ids on disk stay readable whatever becomes of the store.
+    ids = view.store.row_ids.nbytes + view.store.col_ids.nbytes
     needs = Needs(
-        needs.resident + short * (more + _FEATURE_COPIES * widths[COLS]),
+        needs.resident + ids + short * (more + _FEATURE_COPIES * widths[COLS]),
         needs.task + lines * (more + _FEATURE_COPIES * widths[ROWS]) // 2,
     )
     if needs.resident + needs.task + LIBRARIES > engine.budget:

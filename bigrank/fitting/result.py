@@ -78,6 +78,8 @@ def make_model(
         warn(message)
     details |= {"warnings": list(solution.warnings)} if solution.warnings else {}
     feedback = solution.feedback
+    # A model outlives its store.
+    parts |= {name: parts[name].lasting() for name in ("row_ids", "col_ids")}
     return Result(
         s=X.s.astype(np.float64) * scale,
         mean=offset + solution.mean * scale,

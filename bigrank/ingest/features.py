@@ -172,8 +172,9 @@ def _check_ids(
     if not fitted.any():
         raise InputError(
             f"no id in {table.id_label} of {table.name} is that of a {noun} with entries: it has "
-            f"ids such as {quoted(table.ids[0])}, and the {noun}s such as {quoted(own[0])}. "
-            "Put the ids first, and check that row and column features are not swapped"
+            f"ids such as {quoted(table.ids[0])}, and the {noun}s such as "
+            f"{quoted(own.first(1)[0])}. Put the ids first, and check that row and column "
+            "features are not swapped"
         )
     repeated = np.bincount(table.lines[table.lines >= 0]) > 1
     # Two spellings of a time are one id.
@@ -253,10 +254,10 @@ def _tell_lacking(table: _Table, lacking: np.ndarray, own: Ids, noun: str) -> No
     if not len(lacking):
         return
     text = (
-        f"no features for {len(lacking):,} of the {len(own):,} {noun}s, such as "
+        f"no features for {len(lacking):,} of the {own.occupied:,} {noun}s, such as "
         f"{quoted(own[int(lacking[0])])}, which count as average ones"
     )
-    if 2 * len(lacking) > len(own):
+    if 2 * len(lacking) > own.occupied:
         warn(f"{table.name} has {text}. Does {table.id_label} hold the ids of the {noun}s?")
     else:
         logging.getLogger("bigrank").info("There are %s.", text)

@@ -10,7 +10,7 @@ import os
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 import google_crc32c
@@ -129,11 +129,13 @@ class Array(Chunked):
 
     def chunk(self, number: int, spare: int = 0) -> np.ndarray:
         """A new array of one chunk, unpadded, and then `spare` zeros. Safe from many threads."""
-        return _decode(self._file(number), self._bytes(number), self.record, number, spare)
+        with self._explaining():
+            return _decode(self._file(number), self._bytes(number), self.record, number, spare)
 
     def keep_open(self) -> None:
         """Stay readable if the folder is moved or deleted, where it is local and has few chunks."""
-        self._check_metadata()
+        with self._explaining():
+            self._check_metadata()
         if isinstance(self.folder, Local):
             self._open = keep_open([self._file(number).path for number in self._numbers])
 
@@ -160,12 +162,18 @@ class Array(Chunked):
     def copy(self, folder: Place, check: Callable[[np.ndarray], None]) -> Record:
         """The chunks are not compressed again."""
         for number in self._numbers:
-            data = self._bytes(number)
-            check(_decode(self._file(number), data, self.record, number))
+            with self._explaining():
+                data = self._bytes(number)
+                chunk = _decode(self._file(number), data, self.record, number)
+            check(chunk)
             assert data is not None
             (folder / _key(number, len(self.shape))).write(data)
         write_metadata(folder, self.record)
         return self.record
+
+    def _explaining(self) -> AbstractContextManager[None]:
+        """Around each read. A subclass may know a better reason for a failure than damage."""
+        return nullcontext()
 
     def _file(self, number: int) -> Place:
         return self.folder / _key(number, len(self.shape))

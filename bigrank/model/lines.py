@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from bigrank.errors import BigrankError, InputError
 from bigrank.io.arrays import Array, Chunked, Record, write_array
-from bigrank.io.group import Group
 from bigrank.io.places import Place
 from bigrank.model.checks import check_array, check_not_negative, check_shape
 from bigrank.store.id_cache import CHUNKS, Chunks
@@ -25,16 +23,16 @@ PIECE = 2**16
 class Lines:
     """Reads some lines of an array without reading the rest. Safe from many threads.
 
-    `group` is the saved model that an on-disk `source` belongs to, if any.
+    `model` is the path of the saved model that an on-disk `source` belongs to, if any.
     """
 
-    def __init__(self, source: np.ndarray | Chunked, group: Group | None = None) -> None:
+    def __init__(self, source: np.ndarray | Chunked, model: str | None = None) -> None:
         self._disk = source if isinstance(source, Chunked) else None
         self._source = (
             source if isinstance(source, Chunked) and source.nbytes else np.asarray(source)
         )
         self.shape, self.dtype = self._source.shape, self._source.dtype
-        self._group, self._chunks, self._lock = group, Chunks(), threading.Lock()
+        self._model, self._chunks, self._lock = model, Chunks(), threading.Lock()
         self._name, self._signed = "array", True
 
     @classmethod
@@ -58,13 +56,11 @@ class Lines:
 
     def lasting(self) -> Lines:
         """The same lines, which stay readable if their saved model is replaced or deleted."""
-        if self._group is None or not isinstance(self._source, Array):
+        if self._model is None or not isinstance(self._source, Array):
             return self if self.on_disk else Lines(self._source)
-        with self._explaining():
-            source = self._source.lasting()
-        if source is self._source:
+        if (source := self._source.lasting()) is self._source:
             return self
-        lines = Lines(source, self._group)
+        lines = Lines(source, self._model)
         lines.check(self._name, self.shape, self.dtype.kind, self._signed)
         return lines
 
@@ -101,14 +97,18 @@ class Lines:
         """All the lines in order, a bounded number at a time."""
         return (self.slice(start, start + _SPAN) for start in range(0, len(self), _SPAN))
 
-    def histogram(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct values of a vector of counts, ascending, and how often each occurs."""
+    def histogram(self, vacant: int) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct values of a vector of counts, ascending, and how often each occurs.
+
+        The zeros of so many `vacant` positions are left out.
+        """
         values, times = np.empty(0, np.int64), np.empty(0, np.int64)
         for span in self.spans():
             more, more_times = np.unique(span.astype(np.int64, copy=False), return_counts=True)
             values, at = np.unique(np.concatenate([values, more]), return_inverse=True)
             times = np.bincount(at, np.concatenate([times, more_times])).astype(np.int64)
-        return values, times
+        times[:1] -= vacant
+        return values[times > 0], times[times > 0]
 
     def whole(self) -> np.ndarray:
         """The whole array, which stays in memory from now on."""
@@ -124,8 +124,7 @@ class Lines:
             return self._disk.record
         if isinstance(source, np.ndarray):
             return write_array(folder, source)
-        with self._explaining():
-            return source.copy(folder, self._check_chunk)
+        return source.copy(folder, self._check_chunk)
 
     def _read(self) -> np.ndarray:
         source = self._source
@@ -138,8 +137,7 @@ class Lines:
 
     def _read_chunk(self, number: int) -> np.ndarray:
         assert self._disk is not None
-        with self._explaining():
-            chunk = self._disk.chunk(number)
+        chunk = self._disk.chunk(number)
         self._check_chunk(chunk)
         return chunk
 
@@ -151,22 +149,9 @@ class Lines:
         try:
             self._check_values(chunk)
         except BigrankError as error:
-            if self._group is None:
+            if self._model is None:
                 raise
-            raise InputError(f"the model {self._group.path} is damaged: {error}") from error
-
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
-        """A chunk that is missing or different is no damage if the whole model has gone."""
-        try:
-            yield
-        except (InputError, OSError) as error:
-            if self._group is None or self._group.is_current():
-                raise
-            raise InputError(
-                f"the model {self._group.path} was replaced, moved or deleted after it was "
-                f"loaded, and its {self._name} was still on disk; load the model again"
-            ) from error
+            raise InputError(f"the model {self._model} is damaged: {error}") from error
 
 
 Source = np.ndarray | Chunked | Lines

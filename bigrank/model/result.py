@@ -174,6 +174,17 @@ class Result(_Fields):
         return len(self.row_ids), len(self.col_ids)
 
     @property
+    def occupied(self) -> tuple[int, int]:
+        """How many rows and columns have an id: the shape, less the vacant positions."""
+        return self.row_ids.occupied, self.col_ids.occupied
+
+    @property
+    def on_disk(self) -> bool:
+        """Whether the ids or the factors of either side are read a chunk at a time."""
+        parts = self.row_ids, self.col_ids, self.rows.factors, self.cols.factors
+        return any(part.on_disk for part in parts)
+
+    @property
     def rank(self) -> int:
         return len(self.s)
 

@@ -86,8 +86,7 @@ def _places(model: Model, other: Model, axis: int) -> Callable[[np.ndarray], np.
     if other.data["fingerprint"] == model.data.get("fingerprint"):
         # The same lines, but for the rows that were folded in.
         return lambda at: known(np.where(at < len(theirs), at, -1))
-    places = np.append(theirs.lookup(ours), -1)
-    return lambda at: known(places[at])
+    return lambda at: known(theirs.locate(ours, at))
 
 
 def _sampled(sample: np.ndarray, more: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ import numpy as np
 from bigrank import __version__
 from bigrank.errors import InputError, require, warn
 from bigrank.io import output_file, require_apart
-from bigrank.model import Lines
 from bigrank.model.feedback import VALIDATION_TOP
 from bigrank.report.measuring import Errors, measure, ndcg_by_group
 from bigrank.serve import Model, load
@@ -59,7 +58,8 @@ def write_report(
         baseline = training = held_out = ranking = None
         if entries is not None and not fitted.implicit:
             baseline = _baseline(entries, memory)
-            training = measure(fitted, baseline, MatchedEntries(fitted, entries, {}))
+            with MatchedEntries(fitted, entries, {}, memory) as matched:
+                training = measure(fitted, baseline, matched)
         if test is not None:
             with MatchedEntries(fitted, test, reading, memory, top is not None) as matched:
                 held_out = None if reading.get("implicit") else measure(fitted, baseline, matched)
@@ -142,7 +142,7 @@ def _number(value: Any) -> str:
 
 
 def _data_facts(model: Model) -> dict[str, Any]:
-    (m, n), data = model.shape, model.data
+    (m, n), data = model.occupied, model.data
     facts: dict[str, Any] = {"Rows": m, "Columns": n, "Entries": data.get("entries")}
     facts |= {"Measurements": data.get("measurements"), "Operator": data.get("operator")}
     if model.rows.counts is not None:
@@ -151,17 +151,18 @@ def _data_facts(model: Model) -> dict[str, Any]:
     if data.get("min") is not None and not model.is_complex:
         facts["Values"] = f"{_number(data['min'])} to {_number(data['max'])}"
     facts |= {"Mean": data.get("mean"), "Standard deviation": data.get("std")}
-    for name, counts in (("row", model.rows.counts), ("column", model.cols.counts)):
-        if counts is not None:
-            low, middle, high = _range_and_median(counts)
+    sides = ("row", model.rows, model.row_ids), ("column", model.cols, model.col_ids)
+    for name, side, ids in sides:
+        if side.counts is not None:
+            low, middle, high = _range_and_median(*side.counts.histogram(len(ids.vacant)))
             facts[f"Entries in a {name}"] = f"{low:,} to {high:,}, median {middle:,}"
     facts["Read from"] = fitted_on(model)
     return {name: value for name, value in facts.items() if value is not None}
 
 
-def _range_and_median(counts: Lines) -> tuple[int, int, int]:
-    values, times = counts.histogram()
-    middle = np.searchsorted(np.cumsum(times), [(len(counts) - 1) // 2, len(counts) // 2], "right")
+def _range_and_median(values: np.ndarray, times: np.ndarray) -> tuple[int, int, int]:
+    ends = np.cumsum(times)
+    middle = np.searchsorted(ends, [(ends[-1] - 1) // 2, ends[-1] // 2], "right")
     return int(values[0]), int(values[middle].mean()), int(values[-1])
 
 

@@ -48,7 +48,7 @@ def _supports(model: Result) -> tuple[int, int, int]:
     """The fewest entries in a column, the number that is asked of one by default, and the most."""
     if model.cols.counts is None:
         return 0, 0, 0
-    counts, times = model.cols.counts.histogram()
+    counts, times = model.cols.counts.histogram(len(model.col_ids.vacant))
     # Without a penalty, a column with few more entries than the rank is fitted wildly.
     wanted = max(_SUPPORT, 2 * model.rank) if model.settings.get("exact") else _SUPPORT
     # Few interactions make a short vector, which tops no list by chance.
@@ -75,7 +75,7 @@ class Candidates:
     """A vector of `width` numbers for each column. Bands are kept if all fit, or else made anew.
 
     `vectors` takes positions, with -1 for an unknown column. `rule` says which columns are
-    thin. With `drop_blank`, one whose vector is zero is no candidate.
+    thin. A vacant one is no candidate, nor with `drop_blank` one whose vector is zero.
     `typical` is the mean vector of the candidates that are not thin. Nothing changes once it is
     made, so threads can share it.
     """
@@ -84,7 +84,7 @@ class Candidates:
         self, model: Result, vectors: Vectors, rule: Thin, room: int, drop_blank: bool
     ) -> None:
         self._vectors, self._rule, self._drop_blank = partial(vectors, model), rule, drop_blank
-        self._cols, self.count = model.cols, model.shape[1]
+        self._cols, self._ids, self.count = model.cols, model.col_ids, model.shape[1]
         self.width = self._vectors(np.empty(0, np.int64)).shape[1]
         self._size = min(max(room // _BAND_BYTES, _LEAST_BAND), _MOST_BAND)
         # A band holds each number in double and in single precision, and a position and a mark.
@@ -134,9 +134,9 @@ class Candidates:
             thin = self._cols.counts.take(cols) < self._rule.least
             if self._rule.features_suffice:
                 thin &= ~self._cols.are_from_features(cols)
-        allowed = np.ones(len(cols), bool)
+        allowed = ~self._ids.are_vacant(cols)
         if self._drop_blank:
-            vectors.any(axis=1, out=allowed)
+            allowed &= vectors.any(axis=1)
         return vectors, thin, allowed
 
     def are_barred(self, cols: np.ndarray) -> np.ndarray:

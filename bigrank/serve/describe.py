@@ -11,8 +11,8 @@ def model_info(model: Result) -> dict[str, Any]:
     """What `bigrank info --json` prints. The data's figures are those of the fitted store."""
     return {
         "kind": "model",
-        "rows": model.shape[0],
-        "cols": model.shape[1],
+        "rows": model.occupied[0],
+        "cols": model.occupied[1],
         **{key: model.data.get(key) for key in ("entries", "min", "max", "mean")},
         "rank": model.rank,
         "method": model.method,
@@ -30,7 +30,7 @@ def model_info(model: Result) -> dict[str, Any]:
 
 def describe_model(model: Result) -> list[str]:
     """What was fitted, how well, and why the fit stopped."""
-    (m, n), steps = model.shape, model.iterations
+    (m, n), steps = model.occupied, model.iterations
     exact = ", exact" if model.settings.get("exact") else ""
     trials = model.details.get("trials")
     seconds = model.details.get("seconds")

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -13,6 +13,7 @@ from bigrank.ingest import ReadOptions, is_in_memory, read
 from bigrank.ingest.sources import as_store, check_reading, is_store
 from bigrank.io import scratch_path
 from bigrank.model import Result
+from bigrank.serve.batching import cache_for_batches, joined_batches
 from bigrank.serve.pair_sorter import PairSorter
 from bigrank.serve.predicting import Matcher, tell_read, values_at
 from bigrank.serve.ranking_metrics import Ranking, measure_lists
@@ -23,6 +24,7 @@ from bigrank.store.id_cache import CHUNKS
 DEFAULT_TOP = 10
 # Above this share of the test, a note becomes a warning.
 _MANY = 0.1
+_Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def reading_for(model: Result, reading: dict[str, Any]) -> dict[str, Any]:
@@ -51,9 +53,9 @@ class MatchedEntries(ExitStack):
         self._model, self._source, self._memory = model, source, memory
         keep = for_lists and not is_store(source)
         self._sorter = self.enter_context(closing(PairSorter())) if keep else None
-        self._batches = self._read(ReadOptions(**reading))
+        self._batches = self.enter_context(closing(self._read(ReadOptions(**reading))))
 
-    def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def __iter__(self) -> Iterator[_Entries]:
         return self._batches
 
     def ranking(self, top: int, entries: Store | None, client: Any = None) -> Ranking:
@@ -65,16 +67,18 @@ class MatchedEntries(ExitStack):
         else:
             path = self.enter_context(scratch_path(is_in_memory(self._source)))
             test = self._sorter.sort(path, self._memory)
-        return measure_lists(self._model, test, top, entries, self._memory, client)
+        with CHUNKS.within(self._memory):
+            return measure_lists(self._model, test, top, entries, self._memory, client)
 
-    def _read(self, options: ReadOptions) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _read(self, options: ReadOptions) -> Generator[_Entries, None, None]:
         reading = read(self._source, options)
-        for batch in reading:
-            assert batch.values is not None
-            self.not_positive += int(np.count_nonzero(batch.values.real <= 0))
-            if self._sorter is not None:
-                self._sorter.add(batch)
-            yield *self.match(batch.rows, batch.cols), batch.values
+        with cache_for_batches(self._model, self._memory):
+            for batch in joined_batches(reading, self._model, self._memory):
+                assert batch.values is not None
+                self.not_positive += int(np.count_nonzero(batch.values.real <= 0))
+                if self._sorter is not None:
+                    self._sorter.add(batch)
+                yield *self.match(batch.rows, batch.cols), batch.values
         if not is_store(self._source):
             tell_read(reading.summary)
         self.match.tell(counted=True)
@@ -113,10 +117,7 @@ def evaluate(
         top = check_top(model, top, entries)
     elif store is not None:
         raise InputError("--store (store=) is for the ranking metrics; give --top (top=) too")
-    with (
-        CHUNKS.within(memory),
-        MatchedEntries(model, source, reading, memory, top is not None) as test,
-    ):
+    with MatchedEntries(model, source, reading, memory, top is not None) as test:
         errors = {} if implicit else _errors(model, test)
         lists = {} if top is None else test.ranking(top, entries, client).summary()
     counts = {key: getattr(test.match, key) for key in ("count", "unknown_rows", "unknown_cols")}

@@ -17,7 +17,7 @@ from bigrank.io import contents, output_files, require_apart
 from bigrank.io.places import Local, Place, place
 from bigrank.model import Result
 from bigrank.model.vectors import vector_factors
-from bigrank.serve.predicting import gather, pieces
+from bigrank.serve.predicting import gather
 from bigrank.serve.streaming import table_of
 from bigrank.serve.training import files_behind
 from bigrank.store.id_cache import CHUNKS
@@ -25,8 +25,8 @@ from bigrank.store.id_cache import CHUNKS
 FILES = ("rows.parquet", "cols.parquet")
 FORMULA = "score = dot(rows.vector, cols.vector)"
 _KEY, _VERSION = b"bigrank", 1
-# Numbers in one row group.
-_GROUP = 2**20
+# The most numbers in one row group, and the most lines.
+_GROUP, _GROUP_LINES = 2**20, 2**18
 
 
 def export(
@@ -73,8 +73,8 @@ def _about(model: Result) -> dict[str, Any]:
         "dimensions": vector_factors(model, 0, np.empty(0, np.int64)).shape[1]
         + 2 * _has_biases(model),
         "dtype": _precision(model).name,
-        "rows": model.shape[0],
-        "cols": model.shape[1],
+        "rows": model.occupied[0],
+        "cols": model.occupied[1],
         "rank": model.rank,
         "implicit": model.implicit,
         "nonnegative": nonnegative,
@@ -116,8 +116,8 @@ def _write(model: Result, axis: int, file: IO[bytes], about: dict[str, Any]) -> 
 
     schema = table(np.empty(0, np.int64)).schema.with_metadata({_KEY: json.dumps(about)})
     with pq.ParquetWriter(file, schema, use_dictionary=["bias"]) as writer:
-        for piece in pieces(len(ids), width, _GROUP):
-            writer.write_table(table(np.arange(*piece.indices(len(ids)))))
+        for span in filter(len, ids.occupied_spans(min(max(_GROUP // width, 1), _GROUP_LINES))):
+            writer.write_table(table(span))
 
 
 def _check_folder(target: Place, force: bool) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bigrank.budget import LIBRARIES, format_bytes, memory_budget
 from bigrank.errors import InputError, warn
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import as_store, check_reading, is_store
@@ -28,6 +29,8 @@ from bigrank.store.weights import packed, unpacked
 log = logging.getLogger("bigrank")
 
 AXES = ("rows", "cols")
+# What a new entry takes, what a line takes, and each of its coordinates; and too little to tell of.
+_ENTRY_BYTES, _LINE_BYTES, _COORDINATE_BYTES, _SMALL = 150, 200, 60, 2**25
 
 
 def fold_in(
@@ -135,12 +138,17 @@ def _read(
         # These options are for the earlier entries, and for how the new ones join them.
         reading = {} if has_store else {k: v for k, v in reading.items() if k != "duplicates"}
     store = _of_the_same_type(model, as_store(source, reading, memory))
+    _warn_of_memory(model, store, axis, memory)
     swapped = not is_array and looks_swapped(model, store.row_ids, store.col_ids)
     if swapped:
         warn(f"the model knows far more of these ids the other way round: {SWAPPED}")
     *pairs, values = map(np.concatenate, zip(*store_entries(store, weights=True), strict=True))
     ids = store.row_ids, store.col_ids
-    labels, others = (ids[n].take(np.arange(store.shape[n])) for n in (axis, 1 - axis))
+    # The source may be a store with vacant positions, which no entry has.
+    pairs = [at - some.vacant.searchsorted(at) for some, at in zip(ids, pairs, strict=True)]
+    labels, others = (
+        ids[n].take(np.concatenate(list(ids[n].occupied_spans()))) for n in (axis, 1 - axis)
+    )
     if is_array:
         labels = from_numpy(len(own_ids) + np.arange(len(labels)))
     row_ids, rows = admitted(own_ids, labels)
@@ -155,6 +163,19 @@ def _read(
     rows = np.union1d(rows[rows >= len(own_ids)], entries.lines)
     fingerprint = None if is_array else store.fingerprint
     return NewEntries(row_ids, rows, entries, unknown_ids, fingerprint, swapped)
+
+
+def _warn_of_memory(model: Result, store: Store, axis: int, memory: str | int | None) -> None:
+    """The new entries and their lines' solutions are held whole, since the model keeps them."""
+    line = _LINE_BYTES + _COORDINATE_BYTES * (model.rank + 1)
+    need = _ENTRY_BYTES * store.entries + line * store.shape[axis]
+    if need > _SMALL and LIBRARIES + need > (budget := memory_budget(memory)):
+        warn(
+            f"folding in {store.entries:,} entries of {store.shape[axis]:,} {NOUNS[axis]}s takes "
+            f"about {format_bytes(LIBRARIES + need)}, and the memory budget is "
+            f"{format_bytes(budget)}; to keep within it, append them to the store and fit with "
+            "--start (start=)"
+        )
 
 
 def _is_matrix(source: Any, reading: dict[str, Any]) -> bool:

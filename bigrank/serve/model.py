@@ -44,18 +44,21 @@ class Model(Result):
     def __repr__(self) -> str:
         error = self.details.get("train_rmse")
         return (
-            f"<bigrank.Model {self.shape[0]:,} x {self.shape[1]:,}, rank {self.rank}, "
+            f"<bigrank.Model {self.occupied[0]:,} x {self.occupied[1]:,}, rank {self.rank}, "
             f"{self.method}, {self.status} after {self.iterations:,} steps"
             + (">" if error is None else f", training RMSE {error:.4g}>")
         )
 
-    def predict(self, rows: Any, cols: Any, return_std: bool = False) -> Any:
+    def predict(
+        self, rows: Any, cols: Any, return_std: bool = False, *, memory: str | int | None = None
+    ) -> Any:
         """Predict the entries (rows[i], cols[i]). Ids broadcast; two single ids give a number.
 
         An unknown row or column gets the mean plus whichever bias is known. With `return_std`,
         a `bayes` model also returns the standard deviation of a new observation there.
+        With a `memory` budget, the pairs and a large model are worked through in pieces.
         """
-        return predicting.predict(self, rows, cols, return_std)
+        return predicting.predict(self, rows, cols, return_std, memory)
 
     def evaluate(
         self,

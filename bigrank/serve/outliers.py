@@ -36,13 +36,14 @@ def discounted(
         raise InputError(f"listing outliers needs {missing_text(model)}")
     if store.is_complex:
         raise InputError("the model is real, and these entries are complex")
-    rows, cols = model.row_ids.lookup(store.row_ids), model.col_ids.lookup(store.col_ids)
-    yield _table(store, rows[:0], cols[:0], *np.empty((3, 0)))
+    cols = model.col_ids.lookup(store.col_ids)
+    yield _table(store, cols[:0], cols[:0], *np.empty((3, 0)))
     count = unknown = 0
     with CHUNKS.within(memory):
         for i, j, packed in store_entries(store, weights=True):
             values, precisions = unpacked(packed)
-            at = model.rows.known(rows[i]), model.cols.known(cols[j])
+            rows = model.row_ids.locate(store.row_ids, np.arange(i[0], i[-1] + 1))
+            at = model.rows.known(rows)[i - i[0]], model.cols.known(cols[j])
             predictions, known = values_at(model, *at), np.minimum(*at) >= 0
             noise = model.posterior.scale**2 * model.posterior.noise_at(*at)
             if precisions is not None:

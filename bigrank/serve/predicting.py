@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, warn
 from bigrank.model import Lines, Result
 from bigrank.model.lines import PIECE, gather, pieces
+from bigrank.store.id_cache import CHUNKS, allowance
 from bigrank.store.spelling import each, spelling
 
 if TYPE_CHECKING:
@@ -21,6 +23,8 @@ log = logging.getLogger("bigrank")
 
 # Numbers in a piece where both sides are on disk, since each may read all of the shorter one.
 _SCATTERED_PIECE = 2**20
+# What a pair of Python's ids takes while it is predicted, and the fewest pairs in a piece.
+_PAIR_BYTES, _LEAST_PAIRS = 300, 2**14
 # Pairs that are tried the other way round, to recognise swapped fields.
 _SAMPLE = 20_000
 # So many pairs with known ids show that the others are new, and not of another kind.
@@ -199,7 +203,7 @@ def as_ids(ids: Any) -> np.ndarray:
     return array if array.dtype.kind in "iu" else np.asarray(ids, dtype=object)
 
 
-def predict(model: Result, rows: Any, cols: Any, return_std: bool) -> Any:
+def predict(model: Result, rows: Any, cols: Any, return_std: bool, memory: str | int | None) -> Any:
     if return_std:
         check_has_std(model)
     rows, cols = as_ids(rows), as_ids(cols)
@@ -209,11 +213,21 @@ def predict(model: Result, rows: Any, cols: Any, return_std: bool) -> Any:
         raise InputError(
             f"rows and cols must pair up, but their shapes are {rows.shape} and {cols.shape}"
         ) from None
-    match = Matcher(model)
-    i, j = match(rows.ravel(), cols.ravel()) if rows.size else (np.empty(0, int),) * 2
+    shape, rows, cols = rows.shape, rows.ravel(), cols.ravel()
+    match, step = Matcher(model), max(rows.size, 1)
+    results = [np.empty(rows.size, complex if model.is_complex else float)]
+    results += [np.empty(rows.size)] * return_std
+    with ExitStack() as stack:
+        if memory is not None:
+            step = max(allowance(memory) // _PAIR_BYTES, _LEAST_PAIRS)
+            stack.enter_context(CHUNKS.within(memory))
+        for piece in pieces(rows.size, 1, step):
+            i, j = match(rows[piece], cols[piece])
+            for result, function in zip(results, (values_at, std_at), strict=False):
+                result[piece] = function(model, i, j)
     match.tell()
-    values = values_at(model, i, j).reshape(rows.shape)[()]
-    return (values, std_at(model, i, j).reshape(rows.shape)[()]) if return_std else values
+    shaped = tuple(result.reshape(shape)[()] for result in results)
+    return shaped if return_std else shaped[0]
 
 
 def tell_read(summary: Summary) -> None:

@@ -20,7 +20,7 @@ from bigrank.serve.prepared import prepared_for
 from bigrank.serve.ranking import Queries, search
 from bigrank.serve.recommending import columns_for, fitted_rows
 from bigrank.serve.seen import Seen, match_columns
-from bigrank.store import ROWS, Store
+from bigrank.store import ROWS, Ids, Store
 
 # The test rows, or the columns' counts, that are taken at a time.
 _PART = 2**17
@@ -107,12 +107,12 @@ def _parts(model: Result, test: Store) -> Iterator[_Part]:
 
 
 class _Scorer:
-    """Adds up lists of at most `top` of `width` columns."""
+    """Adds up lists of at most `top` of these columns."""
 
-    def __init__(self, top: int, width: int) -> None:
+    def __init__(self, top: int, cols: Ids) -> None:
         self._top = min(top, np.iinfo(np.int64).max)
         self._ndcg, self._recall = np.zeros((2, GROUPS))
-        self._listed = np.zeros(width, bool)
+        self._listed, self._occupied = np.zeros(len(cols), bool), cols.occupied
 
     def add(self, part: _Part, rows: np.ndarray, cols: np.ndarray) -> None:
         """Whole lists, each best first, in the order of their rows."""
@@ -126,7 +126,7 @@ class _Scorer:
         self._recall += np.bincount(groups, 1 / counts, GROUPS)
 
     def scores(self) -> Scores:
-        return Scores(self._ndcg, self._recall, float(self._listed.mean()))
+        return Scores(self._ndcg, self._recall, int(self._listed.sum()) / self._occupied)
 
 
 def _gain(places: np.ndarray) -> np.ndarray:
@@ -142,11 +142,11 @@ def measure_lists(
     client: Any,
 ) -> Ranking:
     """Score the lists of the rows that have `test` entries. They leave out the `entries`."""
-    prepared, width = prepared_for(model), model.shape[1]
+    prepared, ids = prepared_for(model), model.col_ids
     room = prepared.room(memory)
     col_positions = None if entries is None else match_columns(model, entries)
-    popular = None if model.cols.counts is None else _Popular(model.cols.counts, min(top, width))
-    ours, baseline = _Scorer(top, width), _Scorer(top, width)
+    popular = None if model.cols.counts is None else _Popular(model.cols.counts, ids, top)
+    ours, baseline = _Scorer(top, ids), _Scorer(top, ids)
     rows, seen_pairs = np.zeros(GROUPS, np.int64), 0
 
     def queries(part: _Part) -> Queries:
@@ -182,15 +182,15 @@ def measure_lists(
 class _Popular:
     """Lists of the columns with the most training entries. Of equal counts the first wins."""
 
-    def __init__(self, counts: Lines, top: int) -> None:
-        self._counts, self._top = counts, top
+    def __init__(self, counts: Lines, ids: Ids, top: int) -> None:
+        self._counts, self._ids, self._top = counts, ids, min(top, ids.occupied)
         self._order = self._places = np.empty(0, np.int64)
 
     def lists(
         self, counts: np.ndarray, owners: np.ndarray, seen: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """(row, column) for rows with so many seen columns, which are the pairs (owners, seen)."""
-        lengths = np.minimum(counts + self._top, len(self._counts))
+        lengths = np.minimum(counts + self._top, self._ids.occupied)
         if lengths.max() > len(self._order):
             self._sort(4 * int(lengths.max()))
         starts, places = offsets_of(lengths), self._places[seen]
@@ -205,8 +205,8 @@ class _Popular:
     def _sort(self, length: int) -> None:
         """Put so many columns in order. All the others get the place after the last."""
         width, order = len(self._counts), np.empty(0, np.int64)
-        for piece in pieces(width, 1, _PART):
-            cols = np.append(order, np.arange(*piece.indices(width)))
+        for span in self._ids.occupied_spans(_PART):
+            cols = np.append(order, span)
             falling = np.argsort(-self._counts.take(cols).astype(np.int64), kind="stable")
             order = cols[falling[:length]]
         self._order, self._places = (

@@ -16,10 +16,10 @@ _PART = 2**17
 
 
 class Requested:
-    """The lines with the ids in `asked`, in that order, or for None all the lines."""
+    """The lines with the ids in `asked`, in that order, or for None all that have an id."""
 
     def __init__(self, ids: Ids, asked: Any) -> None:
-        self._ids, self.count = ids, len(ids)
+        self._ids, self.count = ids, ids.occupied
         self._positions: np.ndarray | None = None
         self._labels: pa.Array | None = None
         if asked is not None:
@@ -34,10 +34,12 @@ class Requested:
 
     def parts(self) -> Iterator[tuple[pa.Array, np.ndarray]]:
         """The ids to print and their positions, or -1 if unknown. There is at least one part."""
+        if self._positions is None:
+            yield from ((self._ids.take(at), at) for at in self._ids.occupied_spans(_PART))
+            return
         for start in range(0, max(self.count, 1), _PART):
-            stop = min(start + _PART, self.count)
-            at = np.arange(start, stop) if self._positions is None else self._positions[start:stop]
-            yield self._ids.take(at) if self._labels is None else self._labels[start:stop], at
+            at = self._positions[part := slice(start, start + _PART)]
+            yield self._ids.take(at) if self._labels is None else self._labels[part], at
 
 
 def _as_given(ids: Ids, asked: np.ndarray) -> pa.Array:

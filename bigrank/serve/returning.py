@@ -95,13 +95,18 @@ class StoredHistory:
                 "so each has the mean weight; name the store of the fit with --store (store=)"
             )
         self._lines = np.where(rows < store.shape[axis], rows, -1)
-        self._cols = np.arange(store.shape[1 - axis])
+        self._ids = store.row_ids, store.col_ids
         if self.changed:
-            ids = store.row_ids, store.col_ids
-            self._lines = ids[axis].lookup(model.row_ids.take(rows))
-            self._cols = model.col_ids.lookup(ids[1 - axis])
+            self._lines = self._ids[axis].locate(model.row_ids, rows)
         self._detached_cols = rows[:0] if model.folded is None else model.folded.sides[1].detached
-        self._cols[np.isin(self._cols, self._detached_cols)] = -1
+
+    def _cols(self, indices: np.ndarray) -> np.ndarray:
+        """The model's columns for these of the store's, or -1 for those that do not count."""
+        cols = indices.astype(np.int64)
+        if self.changed:
+            distinct, places = np.unique(cols, return_inverse=True)
+            cols = self._model.col_ids.locate(self._ids[1 - self._axis], distinct)[places]
+        return np.where(np.isin(cols, self._detached_cols), -1, cols)
 
     def lines(self, rows: np.ndarray) -> np.ndarray:
         """The store's line for each row, or -1 if none is to be read."""
@@ -120,7 +125,7 @@ class StoredHistory:
         read = self._by_shard if self._axis in self._store.shards else self._across_shards
         parts = [no_entries()]
         for owners, indices, values in read(lines[order]) if len(order) else ():
-            cols = self._cols[indices]
+            cols = self._cols(indices)
             parts.append(Triples(rows[order[owners]], cols, values).take(cols >= 0))
         return latest(*parts)
 

@@ -65,17 +65,18 @@ def match_columns(model: Result, store: Store) -> np.ndarray | None:
     """The model's position for each column of a related store; None for the store of the fit."""
     if matches(store, model.data.get("fingerprint")):
         return None
-    lines = store.row_ids.lookup(model.row_ids)
+    lines = (store.row_ids.locate(model.row_ids, span) for span in model.row_ids.spans())
+    shared_rows = sum(int((some >= 0).sum()) for some in lines)
     cols = model.col_ids.lookup(store.col_ids)
-    shared_rows, shared_cols = int((lines >= 0).sum()), int((cols >= 0).sum())
+    shared_cols = int((cols >= 0).sum())
     shared = (
-        f"they have {shared_rows:,} of its {model.shape[0]:,} rows and "
-        f"{shared_cols:,} of its {model.shape[1]:,} columns"
+        f"they have {shared_rows:,} of its {model.occupied[0]:,} rows and "
+        f"{shared_cols:,} of its {model.occupied[1]:,} columns"
     )
     if not shared_rows or not shared_cols:
         raise InputError(f"these are not the model's entries: {shared}")
     message = f"the entries are not those of the fit and were matched by id; {shared}"
-    rows, columns = np.subtract(model.shape, model.lines_from_features)
+    rows, columns = np.subtract(model.occupied, model.lines_from_features)
     if 2 * shared_rows < rows or 2 * shared_cols < columns:
         warn(message)
     else:
@@ -104,7 +105,7 @@ class Seen:
             if col_positions is None:
                 lines = np.where(rows < store.shape[0], rows, -1)
             else:
-                lines = store.row_ids.lookup(labels)
+                lines = store.row_ids.lookup_near(labels, rows)
             sources.append(_stored(_Pattern(store, keep), lines, col_positions))
         if model.folded is not None:
             sources.append(Lists.of(*model.folded.runs(rows), model.folded.indices))

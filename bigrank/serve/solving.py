@@ -8,7 +8,7 @@ from bigrank.factorize.priors import IndependentPrior
 from bigrank.factorize.regression import Factors, Regression, solve_lines
 from bigrank.factorize.row_solvers import LeastNorm
 from bigrank.kernels.tiles import AHEAD
-from bigrank.model import Result
+from bigrank.model import Lines, Result
 from bigrank.model.placing import Solved
 from bigrank.sampling.entries import Entries
 from bigrank.serve.predicting import gather, pieces
@@ -81,14 +81,13 @@ class _Ridge:
     """A Gaussian prior like the fitted rows, and noise like the fit's error."""
 
     def __init__(self, model: Result) -> None:
-        (m, n), counts = model.shape, model.rows.counts
+        n, counts = model.shape[1], model.rows.counts
         assert counts is not None
         error = model.details.get("holdout_rmse") or model.details.get("train_rmse")
         spread = model.data.get("std") or 1.0
         self._unit = max(spread if error is None else error, spread * LEAST_NOISE**0.5)
         self._model, self._root = model, np.sqrt(n)
-        fitted = np.flatnonzero(counts.slice(0, m))
-        fitted = fitted[:: 1 + len(fitted) // 50_000]
+        fitted = _sample(counts, 50_000)
         factors = gather(model.rows.factors, fitted) * (model.s / self._root)
         rows = np.column_stack([factors, model.rows.bias.take(fitted)]) / self._unit
         squares, total = np.zeros(model.rank + 1), 0.0
@@ -108,6 +107,17 @@ class _Ridge:
         entries = entries.with_values(_residuals(self._model, entries, cols) / self._unit)
         means = solve_lines(entries, Factors(self._features(cols)), self._regression).mean
         return Solved(means[:, :-1] * (self._unit * self._root), means[:, -1] * self._unit)
+
+
+def _sample(counts: Lines, most: int) -> np.ndarray:
+    """Evenly spaced lines of those that have entries."""
+    step = 1 + sum(map(np.count_nonzero, counts.spans())) // most
+    parts, first, before = [], 0, 0
+    for span in counts.spans():
+        fitted = np.flatnonzero(span)
+        parts.append(first + fitted[-before % step :: step])
+        first, before = first + len(span), before + len(fitted)
+    return np.concatenate(parts)
 
 
 def _prior(rows: np.ndarray, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,10 +10,12 @@ from bigrank.ingest import ReadOptions, read
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import is_store
 from bigrank.model import Result
+from bigrank.serve.batching import cache_for_batches, joined_batches
 from bigrank.serve.predicting import Matcher, check_has_std, std_at, tell_read, values_at
-from bigrank.store.id_cache import CHUNKS
 
 Tables = Generator[pa.Table, None, None]
+# The most lines in a part, which a writer turns into text at once.
+_LINES = 2**16
 
 
 def table_of(**columns: np.ndarray | pa.Array) -> pa.Table:
@@ -35,8 +37,8 @@ def predictions(
     if std:
         check_has_std(model)
     match, pairs = Matcher(model), read(source, ReadOptions(**reading), values=False)
-    with CHUNKS.within(memory):
-        for batch in pairs:
+    with cache_for_batches(model, memory):
+        for batch in joined_batches(pairs, model, memory):
             rows, cols = match(batch.rows, batch.cols)
             values = values_at(model, rows, cols)
             results = {"prediction": values}
@@ -48,7 +50,8 @@ def predictions(
                 ids.cast(pa.string()) if known.kind == "text" else ids
                 for ids, known in ((batch.rows, model.row_ids), (batch.cols, model.col_ids))
             )
-            yield table_of(row=row, col=col, **results)
+            table = table_of(row=row, col=col, **results)
+            yield from (table[start : start + _LINES] for start in range(0, len(table), _LINES))
     if not is_store(source):
         tell_read(pairs.summary)
     match.tell()

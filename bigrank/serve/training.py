@@ -37,7 +37,7 @@ def training_store(
 
 
 def latest_store(model: Result, memory: str | int | None) -> Store | None:
-    """The entries of the fit, with any that have since been added where they were; else None."""
+    """The entries of the fit, as they now are after any additions and removals; else None."""
     held = list(_held(model))
     if held and not _changed_since(_sources(model), held[0]):
         return held[0]
@@ -45,35 +45,46 @@ def latest_store(model: Result, memory: str | int | None) -> Store | None:
         if matches(store, model.data.get("fingerprint"), memory):
             model.store = store
             return store
-        if _has_grown_from(store, model):
+        if _follows_from(store, model):
             return store
     return None
 
 
-def _has_grown_from(store: Store, model: Result) -> bool:
-    """Whether the store could be that of the fit with entries added, as far as the model can tell.
+def _follows_from(store: Store, model: Result) -> bool:
+    """Whether the store could be that of the fit, with entries added or lines removed since.
 
-    More were read into it, its values are not far less spread, and no row or column has fewer.
+    No line has fewer entries, unless it was removed or lines across it were. Without a removal,
+    more were read into the store, and its values are not far less spread.
     """
-    data, rows, cols = model.data, model.rows.counts, model.cols.counts
-    if rows is None or cols is None or "entries" not in data:
+    data = model.data
+    if model.rows.counts is None or model.cols.counts is None or "entries" not in data:
         return False
-    if store.entries + store.repeated <= data["entries"] + data.get("repeated", 0):
-        return False
-    # New entries only add to the squared deviations, but a repeated one may replace a value.
-    if 2 * store.std * store.entries**0.5 < data.get("std", 0) * data["entries"] ** 0.5:
-        return False
-    folded = model.folded
-    for axis, name, counts in ((ROWS, "rows", rows), (COLS, "cols", cols)):
-        ids, own = ((model.row_ids, store.row_ids), (model.col_ids, store.col_ids))[axis]
-        now, fitted = store.counts(axis), data.get(name, len(ids))
-        lines = own.lookup(ids)[:fitted]
-        fewer = np.where(lines < 0, 0, now[lines]) < counts.slice(0, fitted)
-        if folded is not None:
-            # Their counts include entries that no store has.
-            touched = folded.indices if axis == COLS else folded.rows
-            fewer[touched[touched < fitted]] = False
-        if fewer.any():
+    sides = (model.row_ids, store.row_ids), (model.col_ids, store.col_ids)
+    removed = [len(now.vacant) > len(before.vacant) for before, now in sides]
+    if not any(removed):
+        if store.entries + store.repeated <= data["entries"] + data.get("repeated", 0):
+            return False
+        # New entries only add to the squared deviations, but a repeated one may replace a value.
+        if 2 * store.std * store.entries**0.5 < data.get("std", 0) * data["entries"] ** 0.5:
+            return False
+    return all(_keeps_lines(store, model, axis, removed[1 - axis]) for axis in (ROWS, COLS))
+
+
+def _keeps_lines(store: Store, model: Result, axis: int, may_shrink: bool) -> bool:
+    """Whether the store has each fitted line that is not vacant there, and as many entries."""
+    ids, own = ((model.row_ids, store.row_ids), (model.col_ids, store.col_ids))[axis]
+    counts, folded = (model.rows, model.cols)[axis].counts, model.folded
+    assert counts is not None
+    # Their counts include entries that no store has.
+    touched = () if folded is None else np.unique(folded.indices if axis == COLS else folded.rows)
+    now = None if may_shrink else store.counts(axis)
+    fitted = model.data.get(("rows", "cols")[axis], len(ids))
+    for span in ids.spans():
+        least = counts.take(span)
+        least[own.are_vacant(span) | np.isin(span, touched) | (span >= fitted)] = 0
+        lines = own.locate(ids, span)
+        fewer = (lines < 0) if now is None else (lines < 0) | (now[lines] < least)
+        if (fewer & (least > 0)).any():
             return False
     return True
 

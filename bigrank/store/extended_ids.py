@@ -28,6 +28,7 @@ class _Joined(IdSource):
     def __init__(self, first: Ids, rest: Ids) -> None:
         super().__init__(rest.kind, len(first) + len(rest), first.vacant)
         self.first, self.rest, self.nbytes = first, rest, first.nbytes + rest.nbytes
+        self.on_disk = first.on_disk
 
     def take(self, positions: np.ndarray) -> Values:
         later = positions >= len(self.first)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigrank.errors import InputError
 from bigrank.io.arrays import Array, Record, damaged
 from bigrank.io.places import Place
 from bigrank.store.id_buffers import Values, taken, text_of, text_parts
@@ -78,12 +76,13 @@ class IdsOnDisk(IdSource):
     been replaced since give an error, and never another id.
     """
 
+    on_disk = True
+
     def __init__(self, arrays: Mapping[str, Array], length: int, vacant: np.ndarray) -> None:
         super().__init__("int" if INTEGERS in arrays else "text", length, vacant)
         self._arrays, self.has_index = arrays, INDEX in arrays
         self._cached = {
-            end: partial(CHUNKS.get, Chunks(), read=partial(_read, array))
-            for end, array in arrays.items()
+            end: partial(CHUNKS.get, Chunks(), read=array.chunk) for end, array in arrays.items()
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -107,34 +106,25 @@ class IdsOnDisk(IdSource):
             raise damaged(self._arrays[INDEX].folder, "points outside the ids") from None
 
     def lasting(self) -> IdsOnDisk:
-        arrays = {}
-        for end, array in self._arrays.items():
-            with _explaining(array):
-                arrays[end] = array.lasting()
+        arrays = {end: array.lasting() for end, array in self._arrays.items()}
         return self if arrays == self._arrays else IdsOnDisk(arrays, self.length, self.vacant)
 
     def copy(self, folder: Place, prefix: str) -> dict[str, Record]:
         """Write the same arrays under another prefix."""
-        records = {}
-        for end, array in self._arrays.items():
-            with _explaining(array):
-                records[prefix + end] = array.copy(folder / (prefix + end), lambda _: None)
-        return records
+        named = {prefix + end: array for end, array in self._arrays.items()}
+        return {name: array.copy(folder / name, lambda _: None) for name, array in named.items()}
 
     @cached_property
     def _index(self) -> IdIndex:
         if not self.has_index:
             return super()._index
-        return IdIndex(self._cached[INDEX], self._slice(STARTS, 0, self.length), self.length)
-
-    def _slice(self, end: str, start: int, stop: int) -> np.ndarray:
-        return self._arrays[end].slice(start, stop, partial(_read, self._arrays[end]))
+        return IdIndex(self._cached[INDEX], self._arrays[STARTS].read(), self.length)
 
     def _run(self, start: int, stop: int) -> Values:
         if self.kind == "int":
-            return self._slice(INTEGERS, start, stop)
-        offsets = self._checked(self._slice(OFFSETS, start, stop + 1))
-        utf8 = self._slice(UTF8, int(offsets[0]), int(offsets[-1]))
+            return self._arrays[INTEGERS].slice(start, stop)
+        offsets = self._checked(self._arrays[OFFSETS].slice(start, stop + 1))
+        utf8 = self._arrays[UTF8].slice(int(offsets[0]), int(offsets[-1]))
         return self._text(offsets - offsets[0], utf8)
 
     def _text_at(self, positions: np.ndarray) -> pa.Array:
@@ -171,22 +161,3 @@ class IdsOnDisk(IdSource):
         except ValueError:
             raise damaged(self._arrays[UTF8].folder, "is not UTF-8") from None
         return text
-
-
-@contextmanager
-def _explaining(array: Array) -> Iterator[None]:
-    """Unless its files are open, a chunk that is missing or different need not be damage."""
-    try:
-        yield
-    except InputError as error:
-        if array.is_open:
-            raise
-        raise InputError(
-            "the ids were still on disk, and their store or model may have been replaced, moved "
-            f"or deleted after it was opened; open it again. If it was not: {error}"
-        ) from error
-
-
-def _read(array: Array, number: int) -> np.ndarray:
-    with _explaining(array):
-        return array.chunk(number)

@@ -25,6 +25,8 @@ _FEW, _FEW_EACH = 2000, 4
 class IdSource(ABC):
     """`length` positions, of which the ascending `vacant` ones have no id. Thread-safe."""
 
+    on_disk = False
+
     def __init__(self, kind: str, length: int, vacant: np.ndarray, nbytes: int = 0) -> None:
         self.kind, self.length, self.vacant = kind, length, vacant
         self.nbytes = nbytes + vacant.nbytes

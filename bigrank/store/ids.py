@@ -90,6 +90,10 @@ class Ids:
         """What the ids take in memory, without any that stay on disk."""
         return self._source.nbytes
 
+    @property
+    def on_disk(self) -> bool:
+        return self._source.on_disk
+
     def __len__(self) -> int:
         return self._source.length
 
@@ -109,9 +113,8 @@ class Ids:
         return self._numpy(positions.ravel()).reshape(positions.shape)[()]
 
     def __repr__(self) -> str:
-        first = self.take(np.arange(min(3, len(self)))).to_pylist()
-        shown = ", ".join([*map(repr, first), *["..."] * (len(self) > 3)])
-        return f"<Ids: {len(self):,} of kind {self.kind}: {shown}>"
+        shown = ", ".join([*map(repr, self.first(3)), *["..."] * (self.occupied > 3)])
+        return f"<Ids: {self.occupied:,} of kind {self.kind}: {shown}>"
 
     def are_vacant(self, positions: np.ndarray) -> np.ndarray:
         if not len(vacant := self.vacant):
@@ -137,21 +140,25 @@ class Ids:
         return found
 
     def locate(self, other: Ids, positions: np.ndarray) -> np.ndarray:
-        """Where these ids have those that `other` has at some positions. -1 gives -1.
-
-        A store keeps its positions as it grows, so each id is first looked for at the same one.
-        """
+        """Where these ids have those that `other` has at some positions. -1 gives -1."""
         found = np.full(len(positions), -1)
         places = ((positions >= 0) & ~other.are_vacant(positions)).nonzero()[0]
-        positions = positions[places]
-        ids, same = other._source.take(positions), np.zeros(len(places), bool)
-        if (self.kind == "text") == (other.kind == "text"):
-            tried = ((positions < len(self)) & ~self.are_vacant(positions)).nonzero()[0]
-            theirs = ids if len(tried) == len(ids) else taken(ids, tried)
-            same[tried] = are_equal(self._source.take(positions[tried]), theirs)
-        found[places[same]] = positions[same]
-        if not same.all():
-            found[places[~same]] = self.lookup(taken(ids, (~same).nonzero()[0]))
+        found[places] = self.lookup_near(other._source.take(positions[places]), positions[places])
+        return found
+
+    def lookup_near(self, ids: Any, likely: np.ndarray) -> np.ndarray:
+        """As `lookup`, but each id is first looked for at its `likely` position, or -1.
+
+        A store keeps its positions as it grows, so most of a model's ids need no search in it.
+        """
+        asked, found = normalised(ids), np.full(len(likely), -1)
+        if isinstance(asked, np.ndarray) != (self.kind == "text"):
+            tried = ((likely >= 0) & (likely < len(self)) & ~self.are_vacant(likely)).nonzero()[0]
+            some = asked if len(tried) == len(asked) else taken(asked, tried)
+            same = tried[are_equal(self._source.take(likely[tried]), some)]
+            found[same] = likely[same]
+        if len(rest := (found < 0).nonzero()[0]):
+            found[rest] = self.lookup(taken(asked, rest))
         return found
 
     def take(self, positions: Any) -> pa.Array:
@@ -163,6 +170,11 @@ class Ids:
         if len(self.vacant) and (vacant := self.are_vacant(positions)).any():
             return with_nulls(ids, vacant)
         return ids
+
+    def first(self, count: int) -> list[Any]:
+        """The first few ids, wherever they are."""
+        positions = next(self.occupied_spans(count + len(self.vacant)), self.vacant)
+        return self.take(positions[:count]).to_pylist()
 
     def labels(self, positions: Any) -> pa.Array:
         """The same, in the type that a table of results has."""
@@ -176,6 +188,10 @@ class Ids:
     def spans(self, size: int = PIECE) -> Iterator[np.ndarray]:
         """All the positions in order, `size` at a time."""
         return (np.arange(at, min(at + size, len(self))) for at in range(0, len(self), size))
+
+    def occupied_spans(self, size: int = PIECE) -> Iterator[np.ndarray]:
+        """The same without the vacant ones, so that a span may be empty."""
+        return (positions[~self.are_vacant(positions)] for positions in self.spans(size))
 
     def pieces(self) -> Iterator[pa.Array]:
         """All the ids in order, a bounded number at a time."""
@@ -231,6 +247,6 @@ class Ids:
     def _aliases(self) -> Aliases | None:
         if self.kind != "text":
             return integer_aliases() if self.kind == "int" and self.ordinals else None
-        first = np.arange(min(len(self), _SAMPLE + len(self.vacant)))
-        sample = self.take(first[~self.are_vacant(first)][:_SAMPLE]).to_pylist()
-        return aliases_of(sample, lambda: (ids.to_pylist() for ids in self.pieces()), self.ordinals)
+        return aliases_of(
+            self.first(_SAMPLE), lambda: (ids.to_pylist() for ids in self.pieces()), self.ordinals
+        )

@@ -198,7 +198,9 @@ def test_replaced_ids_give_the_old_answer_or_an_error(tmp_path, on_disk, monkeyp
     assert (lasting is ids, lasting.lookup(given).tolist()) == (open_files, list(range(200)))
     if not open_files:
         for use in (lambda: ids.lookup(given), lambda: ids[3], ids.to_numpy, ids.lasting):
-            with pytest.raises(InputError, match="may have been replaced"):
+            with pytest.raises(
+                InputError, match=r"missing or altered|not the chunk that was written"
+            ):
                 use()
 
 

@@ -1,0 +1,56 @@
+"""Batches of pairs that are large enough to be worth a pass over a model on disk."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
+from itertools import groupby
+
+import numpy as np
+import pyarrow as pa
+
+from bigrank.ingest import Batch
+from bigrank.model import Result
+from bigrank.store.id_cache import CHUNKS, allowance
+
+# While it is looked up and predicted, a pair takes so many bytes, and so many copies of its ids.
+_PAIR_BYTES, _ID_COPIES = 80, 4
+# A batch may take so many times what a cache may.
+_ALLOWANCES = 2
+# What is cached of chunks that are read in order, once for each batch.
+_PASSING = 2**25
+
+
+def cache_for_batches(model: Result, memory: str | int | None) -> AbstractContextManager[None]:
+    """A batch reads a chunk twice only if both sides are on disk. Filling a cache costs time."""
+    both = model.rows.factors.on_disk and model.cols.factors.on_disk
+    return CHUNKS.limited(allowance(memory) if both else min(allowance(memory), _PASSING))
+
+
+def joined_batches(
+    batches: Iterable[Batch], model: Result, memory: str | int | None
+) -> Iterator[Batch]:
+    """The same pairs in the same order.
+
+    Pairs in no order touch every chunk of the model, so a large batch reads no more than a small.
+    """
+    if not model.on_disk:
+        yield from batches
+        return
+    room = _ALLOWANCES * allowance(memory)
+    for _, alike in groupby(batches, lambda batch: (batch.rows.type, batch.cols.type)):
+        waiting, size = [], 0
+        for batch in alike:
+            waiting.append(batch)
+            size += _PAIR_BYTES * len(batch.rows)
+            size += _ID_COPIES * (batch.rows.nbytes + batch.cols.nbytes)
+            if size >= room:
+                yield _emptied(waiting)
+                size = 0
+        if waiting:
+            yield _emptied(waiting)
+
+
+def _emptied(waiting: list[Batch]) -> Batch:
+    rows, cols, values = zip(*waiting, strict=True)
+    waiting.clear()
+    joined = None if values[0] is None else np.concatenate(values)
+    return Batch(pa.concat_arrays(rows), pa.concat_arrays(cols), joined)
