@@ -29,7 +29,7 @@ def tested(solver: Solver, old: BayesState, new: BayesState) -> BayesState:
     if (spurious := _spurious(relevance, old.relevance)).any():
         return pruned(new, spurious)
     rank, more = len(relevance), _supported(solver, relevance, old.relevance)
-    if more > rank and change < 0.02:
+    if new.grows and more > rank and change < 0.02:
         return replace(new, wanted=more)
     if change > tolerance(solver):
         return new

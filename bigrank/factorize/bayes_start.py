@@ -50,13 +50,25 @@ def warm_state(solver: Sweeps, earlier: Solution) -> BayesState:
         noise=known.noise,
         age=TRIAL_SWEEPS,
         seeded_noise=known.noise,
+        # A search has had its say on more components, and looser priors flatter those it kept.
+        grows=parts.exact or known.cols.mean.shape[1] <= FIRST_RANK,
     )
     products = solver.design.later_products(data, state, known.rows.mean)()
-    state = solver.design.fitted(state, state, products)
+    state = _loosened(solver.design.fitted(state, state, products))
     recipe = RowRecipe(state.cols, None, state.row_prior, state.noise, state.pattern)
     state = replace(state, rows=recipe)
     most = solver.most(solver.settings.rank_limit)
     return state if len(state.relevance) <= most else replace(state, wanted=most)
+
+
+def _loosened(state: BayesState) -> BayesState:
+    """With up to twice the prior variance for a weak component, so that more entries can raise it.
+
+    Sweeps shrink it much faster than they let it grow, so a chain of warm starts would lose it.
+    """
+    widths = np.append(2 - state.relevance, 1)
+    rows, cols = (replace(prior, variance=prior.variance * widths) for prior in state.priors)
+    return replace(state, row_prior=rows, col_prior=cols)
 
 
 def seeded(solver: Sweeps, state: BayesState, rank: int) -> BayesState:

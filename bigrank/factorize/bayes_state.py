@@ -63,6 +63,8 @@ class BayesState(State):
     seeded_noise: float = 1.0
     # The rank to which the next step first adds components.
     wanted: int | None = None
+    # Whether it adds components while all are well supported.
+    grows: bool = True
     # What the next sweep adds to the columns' factors before it solves the rows.
     drift: np.ndarray | None = None
     # None once it has explained nothing. Until its trial, it is in no prior.

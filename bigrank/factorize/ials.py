@@ -118,10 +118,9 @@ class Ials(Solver[IalsState]):
         return IalsState(error=0.0, cols=cols, weights=None, popular_ndcg=probe.popular_ndcg())
 
     def warm(self, earlier: Solution) -> IalsState:
-        if earlier.feedback is None:
-            raise InputError("--implicit can start only from a model that was fitted with it")
+        assert earlier.feedback is not None
         X, (weights, basis) = earlier.X, (earlier.feedback.weights, earlier.feedback.basis)
-        rank = self.most(X.rank or _DEFAULT_RANK)
+        rank = self.most(max(X.rank, _DEFAULT_RANK))
         cols = orthogonalised(multiply(X.V, basis.astype(X.V.dtype)))[:, :rank]
         cols = orthogonalised(np.hstack([cols, self._random(rank)[:, X.rank :]]))
         weights = replace(self._turned(weights), **self._search.given)

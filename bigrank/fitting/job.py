@@ -13,6 +13,7 @@ from bigrank.fitting.checkpoint import Checkpoint, Identity, clear_remains
 from bigrank.fitting.cold_start import with_cold_lines
 from bigrank.fitting.loop import Run, Watcher
 from bigrank.fitting.methods import IMPLICIT, solver_class
+from bigrank.fitting.renewal import inherited
 from bigrank.fitting.result import asked
 from bigrank.fitting.stores import fit_store
 from bigrank.ingest.features import Features, read_features
@@ -21,11 +22,14 @@ from bigrank.io import Output, kind_of, require_apart
 from bigrank.model import Result, Status, read_model, write_model
 from bigrank.solver.base import Settings
 from bigrank.store import Store
+from bigrank.store.id_cache import CHUNKS
 
 log = logging.getLogger("bigrank")
 
 # The settings that hold the digests of the rows' features and of the columns'.
 _FEATURES = ("row_features", "col_features")
+# Of the budget, for the chunks of ids and of an earlier model. They are mostly read in order.
+_CHUNKS_SHARE = 1 / 32
 _Sides = tuple[Features | None, Features | None]
 
 
@@ -103,7 +107,10 @@ class FitJob:
         if earlier and not resuming:
             log.info("The model ran out of steps and has no checkpoint, so the fit starts again.")
         watcher = _Watcher(checkpoint, identity, checkpoint if resuming else None, self.progress)
-        with Engine(self.client, memory=self.memory, output=self.output) as engine:
+        with (
+            Engine(self.client, memory=self.memory, output=self.output) as engine,
+            CHUNKS.limited(int(_CHUNKS_SHARE * engine.budget)),
+        ):
             model = fit_store(
                 store, settings, engine, watcher, self.start, folder, features=features
             )
@@ -137,7 +144,7 @@ class FitJob:
             return replace(self.settings, method=IMPLICIT)
         if self.default_method and store.is_complex:
             return replace(self.settings, method="als")
-        return self.settings
+        return inherited(self.settings, self.start)
 
     def _limit(self, method: str) -> int:
         return self.settings.max_iter or solver_class(method).max_iter

@@ -30,6 +30,9 @@ class NoisyState(State):
     misses: int = 0
     # What `Validated` has found.
     verdict: Any = None
+    # Whether it goes on from an earlier model, and that model's noise variance if it has one.
+    warm: bool = False
+    earlier_noise: float | None = None
 
 
 def split(data: Sampling, fraction: float, seed: int) -> tuple[Sampling, Sampling]:
@@ -68,7 +71,7 @@ class Noisy(Solver[NoisyState]):
     def warm(self, earlier: Solution) -> NoisyState:
         biases = self._biases(self.data, earlier.X)
         inner = self._phase(False, biases)[0].warm(earlier)
-        return NoisyState(error=inner.error, inner=inner, biases=biases, selecting=False)
+        return NoisyState(error=inner.error, inner=inner, biases=biases, selecting=False, warm=True)
 
     def step(self, state: NoisyState) -> NoisyState:
         if state.selecting and (state.inner.status or state.misses >= _PATIENCE):

@@ -1,5 +1,6 @@
 """Fitting a store."""
 
+import logging
 import math
 from dataclasses import replace
 from functools import partial
@@ -9,17 +10,19 @@ import numpy as np
 from bigrank.engine import Engine
 from bigrank.errors import warn
 from bigrank.factorize.bayes import Bayes
+from bigrank.fitting.aligning import aligned_frame
 from bigrank.fitting.constant import Constant
 from bigrank.fitting.inspection import Findings, inspect_entries
 from bigrank.fitting.loop import Run, Watcher, iterate
 from bigrank.fitting.memory import plan_memory
 from bigrank.fitting.methods import IMPLICIT, solver_class
-from bigrank.fitting.noisy import Noisy
+from bigrank.fitting.noisy import Noisy, NoisyState
+from bigrank.fitting.renewal import CHANGE, change_since_search, check_start, why_afresh
 from bigrank.fitting.result import make_model, with_warnings
 from bigrank.fitting.settings import check_rank
 from bigrank.fitting.uniqueness import why_not_unique
 from bigrank.fitting.validated import Validated
-from bigrank.fitting.warm import carry_over
+from bigrank.fitting.warm import carry_over, require_overlap
 from bigrank.ingest.features import Features
 from bigrank.model import Result
 from bigrank.sampling.operator import Sampling
@@ -27,6 +30,8 @@ from bigrank.sampling.units import standardised
 from bigrank.sampling.view import View
 from bigrank.solver.base import Settings, Solver
 from bigrank.store import COLS, Store
+
+log = logging.getLogger("bigrank")
 
 
 def fit_store(
@@ -48,6 +53,7 @@ def fit_store(
     """
     check_rank(settings.rank, store.shape)
     method, implicit = solver_class(settings.method), settings.method == IMPLICIT
+    earlier, start = start, start and _to_go_on_from(start, store, settings)
     transposed = watcher.transposed(method.symmetric and store.long_axis == COLS)
     view = replace(_standardised(store, settings, start), transposed=transposed)
     data = Sampling(engine, view)
@@ -75,7 +81,7 @@ def fit_store(
 
     def begin() -> Run:
         return watcher.saved(data.rows) or Run(
-            solver.start() if start is None else solver.warm(carry_over(start, data))
+            solver.start() if start is None else solver.warm(carry_over(start, data, settings))
         )
 
     run = iterate(solver, begin, watcher)
@@ -93,7 +99,19 @@ def fit_store(
     if settings.exact and not found.disconnected and (why := why_not_unique(model, solver, run)):
         warn(why)
         found.warnings.append(why)
+    if start is not None and (not isinstance(run.state, NoisyState) or run.state.warm):
+        model.details[CHANGE] = change_since_search(start, store)
+    if earlier is not None:
+        model.frame = aligned_frame(model, earlier)
     return with_warnings(model, found.warnings)
+
+
+def _to_go_on_from(start: Result, store: Store, settings: Settings) -> Result | None:
+    check_start(start, store, settings)
+    require_overlap(start, store)
+    if why := why_afresh(start, store, settings):
+        log.info("The fit starts afresh, because %s.", why)
+    return None if why else start
 
 
 def _standardised(store: Store, settings: Settings, start: Result | None) -> View:

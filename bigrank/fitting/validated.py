@@ -1,5 +1,6 @@
 """`bayes` on noisy entries: scored on held-out ones beside biases alone, then finished on all."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +14,7 @@ from bigrank.factorize.bayes_state import BayesState
 from bigrank.factorize.misfit import Errors
 from bigrank.fitting.noisy import NoisyState, split
 from bigrank.fitting.tails import doubts, has_long_tail
-from bigrank.fitting.verdict import Judge
+from bigrank.fitting.verdict import Judge, Verdict
 from bigrank.sampling.operator import Sampling
 from bigrank.solver.base import Settings, Solution, Solver
 
@@ -26,6 +27,11 @@ _MOST_HELD, _LEAST_HELD = 50_000, 30
 _NEARLY, _GAIN, _GAIN_WITH_LEVELS = 2.5, 0.5, 0.08
 # A fit that is behind biases alone is given up after so many sweeps that gain nothing.
 _PATIENCE = 5
+# A warm start has forgotten the held-out entries once a sweep raises their RMSE by less than so
+# many times the tolerance. What it still recalls flatters it, so it must lead biases by this share.
+_FORGETTING, _LEAD = 0.5, 0.015
+# If its noise variance moves by this share, the entries may hold other components than before.
+_NOISE_CHANGE = 0.1
 
 
 class Validated(Solver[NoisyState]):
@@ -48,19 +54,32 @@ class Validated(Solver[NoisyState]):
         return NoisyState(error=inner.error, inner=inner, biases=None, selecting=selecting)
 
     def warm(self, earlier: Solution) -> NoisyState:
-        """Nothing is held out, since the earlier model has seen most of the entries."""
-        if not earlier.X.rank:
-            return self.start()
-        inner = self._whole.warm(earlier)
-        return NoisyState(error=inner.error, inner=inner, biases=None, selecting=False)
+        """The earlier model has seen most of the held-out entries, so its first scores are too low.
+
+        Sweeps on the other entries forget them, but not a few values that are far above the rest.
+        """
+        if has_long_tail(self.data) and not self._whole.parts.robust:
+            return self._restarted("a few of the values are far above the rest")
+        featured = any(side is not None for side in self._whole.design.given)
+        verdict = None if featured else Verdict.of(earlier.details)
+        selecting = self._fraction > 0 and verdict is None
+        inner = (self._training if selecting else self._whole).warm(earlier)
+        state = NoisyState(error=inner.error, inner=inner, biases=None, selecting=selecting)
+        noise = None if inner.rows is None else inner.noise
+        return replace(state, verdict=verdict, warm=True, earlier_noise=noise)
 
     def step(self, state: NoisyState) -> NoisyState:
+        if state.selecting and self._is_settled(state) and (why := self._why_not_warm(state)):
+            state = self._restarted(why)
         if state.selecting and self._is_settled(state):
             state = self._on_all(state)
         if state.selecting:
             return self._scored(state)
         inner = self._solver(state).step(_inner(state))
-        return replace(state, inner=inner, error=inner.error, status=inner.status, score=None)
+        state = replace(state, inner=inner, error=inner.error, status=inner.status, score=None)
+        if state.status and state.verdict is None and (why := self._why_not_warm(state)):
+            return self.step(self._restarted(why))
+        return state
 
     def _scored(self, state: NoisyState) -> NoisyState:
         """The score is of the rows and the columns that they follow from, in the same pass."""
@@ -75,6 +94,9 @@ class Validated(Solver[NoisyState]):
             verdict = replace(verdict, behind=False)
         gain = _GAIN_WITH_LEVELS if self._whole.parts.has_levels else _GAIN
         gained = verdict.rmse < (state.best_score or np.inf) * (1 - gain * tolerance(self))
+        if state.warm:
+            change = verdict.rmse / (state.score or np.inf) - 1
+            gained = not -gain <= change / tolerance(self) <= _FORGETTING
         return replace(
             state,
             inner=inner,
@@ -90,6 +112,20 @@ class Validated(Solver[NoisyState]):
             return False
         hopeless = self._falls_back(state) and state.misses >= _PATIENCE
         return hopeless or (state.inner.status is not None and state.misses > 0)
+
+    def _why_not_warm(self, state: NoisyState) -> str | None:
+        if not state.warm or self.settings.rank == 0:
+            return None
+        verdict, noise = state.verdict, _inner(state).noise
+        if verdict and (verdict.behind or verdict.rmse > (1 - _LEAD) * verdict.bias_rmse):
+            return "the warm start was not clearly better than biases alone"
+        if abs(np.log(noise / (state.earlier_noise or noise))) > _NOISE_CHANGE:
+            return "the noise is not that of the earlier model"
+        return None
+
+    def _restarted(self, why: str) -> NoisyState:
+        logging.getLogger("bigrank").info("The fit starts afresh, because %s.", why)
+        return self.start()
 
     def _on_all(self, state: NoisyState) -> NoisyState:
         self.data.engine.new_phase(afresh=True)
@@ -118,7 +154,9 @@ class Validated(Solver[NoisyState]):
     def solution(self, state: NoisyState) -> Solution:
         if state.selecting and state.verdict is not None:
             # The steps ran out. That is no verdict on the factors, and no entry is to be left out.
-            if not (self._is_settled(state) or has_long_tail(self.data)):
+            if state.warm and not self._is_settled(state):
+                state = replace(state, verdict=None)
+            elif not (self._is_settled(state) or has_long_tail(self.data)):
                 state = replace(state, verdict=replace(state.verdict, behind=False))
             state = self._on_all(state)
             state = replace(state, inner=self._solver(state).step(_inner(state)))

@@ -1,6 +1,6 @@
 """Whether a fit's factors beat biases alone on held-out entries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -33,6 +33,13 @@ class Verdict:
     rmse: float
     bias_rmse: float
     behind: bool
+
+    @classmethod
+    def of(cls, details: Mapping[str, Any]) -> "Verdict | None":
+        """That which a model's details record, if its factors were ahead."""
+        found = [details.get(f"holdout_{name}") for name in ("entries", "rmse", "bias_rmse")]
+        entries, rmse, bias_rmse = (value or 0 for value in found)
+        return cls(entries, rmse, bias_rmse, False) if rmse < bias_rmse else None
 
 
 class Judge:

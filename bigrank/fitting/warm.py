@@ -1,27 +1,51 @@
 """An earlier model, laid over a store that may have gained entries, rows and columns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bigrank.errors import InputError
+from bigrank.fitting.result import asked
 from bigrank.linalg import Factored
 from bigrank.linalg.sharded import sharded
 from bigrank.model import Lines, Result, SidePosterior
 from bigrank.sampling.operator import Sampling
-from bigrank.solver.base import Solution
+from bigrank.solver.base import Settings, Solution
 from bigrank.solver.posterior import Variational, VariationalSide
+from bigrank.store import Ids, Store
 
 
-def carry_over(model: Result, data: Sampling) -> Solution:
-    """`model` in the lines and units of `data`. A new line is zero, or the prior."""
+def earlier_positions(earlier: Ids, ids: Ids) -> Iterator[np.ndarray]:
+    """Where each of `ids` is among the `earlier` ones, or -1, a piece at a time.
+
+    A store that is appended to keeps its positions, so most pieces need no search.
+    """
+    start, before = 0, earlier.pieces()
+    for piece in ids.pieces():
+        if piece.equals(next(before, piece[:0])) and not piece.null_count:
+            yield np.arange(start, start + len(piece))
+        else:
+            yield earlier.lookup(piece)
+        start += len(piece)
+
+
+def require_overlap(model: Result, store: Store) -> None:
+    for sides in ((model.row_ids, store.row_ids), (model.col_ids, store.col_ids)):
+        if not any((at >= 0).any() for at in earlier_positions(*sides)):
+            raise InputError(
+                "the earlier model has none of this data's rows, or none of its columns"
+            )
+
+
+def carry_over(model: Result, data: Sampling, settings: Settings) -> Solution:
+    """`model` in the lines and units of `data`. A new line is zero, or the prior.
+
+    It keeps its details only if it was fitted to the same entries with the same settings.
+    """
     view, store = data.view, data.view.store
-    places = model.row_ids.lookup(store.row_ids), model.col_ids.lookup(store.col_ids)
-    if any((at < 0).all() for at in places):
-        raise InputError("the earlier model has none of this data's rows, or none of its columns")
-    if model.is_complex and not store.is_complex:
-        raise InputError("the earlier model is complex, and this data is real")
+    places = _places(model.row_ids, store.row_ids), _places(model.col_ids, store.col_ids)
     long = int(view.transposed)
 
     def moved(lines: Lines, axis: int, new: Any, dtype: np.dtype) -> Any:
@@ -51,7 +75,16 @@ def carry_over(model: Result, data: Sampling) -> Solution:
     if feedback and view.transposed:
         feedback = feedback.transposed(model.s)
     mu = None if reg is None or feedback else reg / view.scale / model.data.get("mean_weight", 1.0)
-    return Solution(X, posterior=posterior, mu=mu, feedback=feedback)
+    same = (model.data.get("fingerprint"), model.settings) == (store.fingerprint, asked(settings))
+    details = model.details if same and not model.details.get("warnings") else {}
+    return Solution(X, posterior=posterior, mu=mu, feedback=feedback, details=details)
+
+
+def _places(earlier: Ids, ids: Ids) -> np.ndarray:
+    places, start = np.empty(len(ids), np.min_scalar_type(-len(earlier) - 1)), 0
+    for at in earlier_positions(earlier, ids):
+        places[start : start + len(at)], start = at, start + len(at)
+    return places
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +102,7 @@ class _Moved:
         return len(self.at), *self.lines.shape[1:]
 
     def __getitem__(self, part: slice) -> np.ndarray:
-        at = self.at[part]
+        at = self.at[part].astype(np.int64)
         moved = self.lines.take(at).astype(self.dtype, copy=False)
         moved[at < 0] = self.new
         return moved.conj() if self.conjugate else moved

@@ -161,9 +161,7 @@ class Solver(Generic[S]):
 
     def warm(self, earlier: Solution) -> S:
         """The state from which steps finish the fit, given an earlier one's result."""
-        raise InputError(
-            f"{self.settings.method} cannot start from an earlier model; use bayes, als or fpca"
-        )
+        raise NotImplementedError
 
     def solution(self, state: S) -> Solution:
         """The estimate in a state, with X as an SVD."""

@@ -384,3 +384,18 @@ def test_a_finished_fit_repeats_its_warnings(tmp_path):
     for _ in range(2):
         with pytest.warns(bigrank.BigrankWarning, match="all the values are equal"):
             bigrank.fit(np.ones((3, 3)), rank=1, output=tmp_path / "m.zarr", resume=True)
+
+
+@pytest.mark.parametrize("noise", [0, 0.5])
+def test_a_stopped_warm_start_resumes(tmp_path, noise):
+    """More noise makes it start afresh on its way."""
+    observed = low_rank(60, 50, 3, 2000, noise=0.3)[1]
+    start = bigrank.fit(observed[:59])
+    more = noise * np.random.default_rng(1).normal(size=observed.shape)
+    store = store_of(observed + more, tmp_path / "s", shard_size=700)
+    expected, options = bigrank.fit(store, start=start), {"output": tmp_path / "m", "resume": True}
+    while (model := stopped(2, store, start=start, **options)) is None:
+        pass
+    assert_same(model, expected)
+    assert ("change_since_search" in model.details) == (not noise)
+    np.testing.assert_allclose(model.frame, expected.frame, atol=1e-3)
