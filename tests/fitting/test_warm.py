@@ -134,21 +134,20 @@ def test_vectors_keep_their_length_if_the_rank_falls(tmp_path):
 
 @pytest.mark.parametrize("shape", [(60, 30), (30, 60)])
 @pytest.mark.parametrize("options", [{}, {"method": "als"}, {"implicit": True, "reg": 0.001}])
-def test_a_removed_row_leaves_nothing(tmp_path, shape, options):
+def test_removed_rows_leave_nothing(tmp_path, shape, options):
+    """Each position that they leave has what any row without entries has."""
     observed = low_rank(*shape, 2, 1500, noise=0.1)[1] + 1
     rows, cols = np.nonzero(~np.isnan(observed))
     entries = [f"user-{row:03}" for row in rows], cols, observed[rows, cols]
     store = bigrank.ingest(entries, tmp_path / "s")
     earlier = bigrank.fit(store, 3, **options)
-    (at,) = earlier.row_ids.lookup(["user-007"])
-    store = bigrank.remove(store, rows=["user-007"])
-    model = bigrank.fit(store, 3, start=earlier, output=tmp_path / "m")
-    assert is_warm(model) and model.row_ids.lookup(["user-007"]) == [-1]
-    assert "user-007" not in model.row_ids.take(np.arange(shape[0])).to_pylist()
-    assert (
-        earlier.U[at].any()
-        and abs(model.U[at] * model.s).max() < 1e-4
-        and abs(model.row_bias[at]) < 1e-5
-    )
-    if (posterior := model.posterior) is not None:
-        np.testing.assert_allclose(posterior.rows.mean[at], posterior.rows.prior_mean, atol=1e-5)
+    at = earlier.row_ids.lookup(gone := ["user-007", "user-021"])
+    bigrank.fit(bigrank.remove(store, rows=gone), 3, start=earlier, output=tmp_path / "m")
+    model = bigrank.load(tmp_path / "m")
+    assert is_warm(model) and model.row_ids.take(at).to_pylist() == [None, None]
+    for name in ("U", "row_bias"):
+        first, second = getattr(model, name)[at]
+        np.testing.assert_allclose(first, second, atol=1e-5)
+    assert not np.allclose(*earlier.U[at], atol=1e-2)
+    if model.posterior is not None:
+        np.testing.assert_array_equal(*model.posterior.rows.mean[at])
