@@ -25,16 +25,27 @@ def ingest(
     duplicates: str | None = None,
     memory: str | int | None = None,
     force: bool = False,
+    client: Any = None,
+    resume: bool = False,
     **reading: Any,
 ) -> Store:
     """Read files or an in-memory object into a store at `path`, within the `memory` budget.
 
-    `reading` takes the options of `bigrank ingest`, such as `layout` and `value_column`.
+    A large source is read by the workers of `client`, or of Dask's current client, and otherwise
+    by threads. With `resume`, an ingest of files that was killed goes on. `reading` takes the
+    options of `bigrank ingest`, such as `layout` and `value_column`.
     """
     check_reading(reading, "duplicates")
     options = ReadOptions(**reading)
     store = ingesting.ingest(
-        source, path, options, duplicates=duplicates, memory=memory, force=force
+        source,
+        path,
+        options,
+        duplicates=duplicates,
+        memory=memory,
+        force=force,
+        client=current_client() if client is None else client,
+        resume=bool(resume),
     )
     return described(store)
 

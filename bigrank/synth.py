@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
-from itertools import pairwise
+from contextlib import ExitStack
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 
 from bigrank.budget import memory_budget
+from bigrank.engine.executor import DaskExecutor
 from bigrank.errors import InputError
 from bigrank.io.overlap import are_nested
 from bigrank.io.places import PathLike
 from bigrank.store import Ids, Store, StoreWriter
-from bigrank.store.spill import cut_lines, in_order
-from bigrank.store.writer import require_line_memory
+from bigrank.store.axes import require_line_memory
+from bigrank.store.resuming import finished, identify
+from bigrank.store.runs import Run, RunWriter
+from bigrank.store.spill import Spill
+from bigrank.store.writer import SMALL
 
 # The standard deviation of the noise of each kind, unless another is asked for.
 NOISE = {"gaussian": 0.0, "ratings": 0.72}
@@ -22,6 +26,8 @@ NOISE = {"gaussian": 0.0, "ratings": 0.72}
 _STRIPE_ENTRIES, _STRIPE_ROWS = 2**17, 2**15
 _COLUMNS, _ROWS, _COUNTS, _MASK, _NOISE = range(5)
 _TRAIN, _TEST = 0, 1
+# A task draws this many stripes.
+_STRIPES = 16
 
 # Ratings: the mean, and the standard deviations of the biases and of the low-rank taste, in stars.
 _MEAN, _ROW_BIAS, _COL_BIAS, _TASTE = 3.55, 0.42, 0.45, 0.55
@@ -42,13 +48,16 @@ def synth(
     force: bool = False,
     shard_size: int | None = None,
     test: tuple[PathLike, int] | None = None,
+    client: Any = None,
+    resume: bool = False,
 ) -> Store:
     """Write a store of exactly `entries` distinct entries of a random low-rank matrix.
 
     "gaussian" is a product of two standard normal factors, sampled uniformly. "ratings" has
     long-tailed row and column popularity, biases, and half-star values from 0.5 to 5. `noise` is a
     standard deviation. `test=(path, count)` also writes further entries of the same matrix to a
-    second store, and does not change the first. The result does not depend on `memory`.
+    second store, and does not change the first. The result depends on neither `memory` nor
+    the `client`. With `resume`, a killed run goes on.
     """
     outputs = [(path, entries), *([test] if test else [])]
     _check(rows, cols, rank, kind, noise, seed, outputs)
@@ -57,23 +66,46 @@ def synth(
     require_line_memory((rows, cols), budget, (8 * rank + 40) * cols + 120 * min(cols, entries))
     noise = NOISE[kind] if noise is None else float(noise)
     recipe = {"kind": kind, "rank": rank, "noise": noise, "seed": seed}
+    totals = [int(count) for _, count in outputs]
+    given = int(rows), int(cols), kind, int(rank), noise, int(seed)
+    identities = [identify(given, totals[: n + 1], shard_size) for n in range(len(totals))]
+    stores = [
+        finished(o[0], i) if resume else None for o, i in zip(outputs, identities, strict=True)
+    ]
     with ExitStack() as stack:
-        writers = [
-            stack.enter_context(StoreWriter(where, budget, "error", shard_size, force))
-            for where, _ in outputs
-        ]
-        for writer, (_, count) in zip(writers, outputs, strict=True):
-            writer.expect(count, np.float32 if kind == "ratings" else np.float64)
-        matrix = _Matrix(int(rows), int(cols), kind, int(rank), noise, int(seed))
-        sample = _Sample(matrix, [int(count) for _, count in outputs])
-        stores = []
-        for part, writer in enumerate(writers):
-            with closing(in_order(sample.draw, sample.jobs(part))) as batches:
-                for batch in batches:
-                    writer.append(*batch)
-            ids = Ids.positions(rows), Ids.positions(cols)
-            stores.append(writer.finish(*ids, source={"synth": recipe}))
-    return stores[_TRAIN]
+        writers = {}
+        for part, (where, count) in enumerate(outputs):
+            if stores[part] is None:
+                executor, resumed = (
+                    DaskExecutor(memory, client),
+                    identities[part] if resume else None,
+                )
+                writer = StoreWriter(
+                    where, None, "error", shard_size, force, executor=executor, resume=resumed
+                )
+                writers[part] = stack.enter_context(writer)
+                writer.expect(count, np.float32 if kind == "ratings" else np.float64)
+        sample = _Sample(_Matrix(*given), totals)
+        for part, writer in writers.items():
+            if totals[part] > SMALL:
+                writer.executor.start(identity=identities[part])
+            stripes, shared = (
+                sample.jobs(part),
+                (sample, writer.executor.spill, writer.executor.room),
+            )
+            jobs = iter(lambda stripes=stripes: list(islice(stripes, _STRIPES)), [])  # type: ignore[misc]
+            for runs in writer.executor.map(_draw, jobs, *shared):
+                writer.extend(runs)
+            source = {"synth": recipe, "identity": identities[part]}
+            stores[part] = writer.finish(Ids.positions(rows), Ids.positions(cols), source=source)
+    return stores[_TRAIN] or Store(path)
+
+
+def _draw(stripes: list[Any], sample: "_Sample", spill: Spill, room: int) -> list[Run]:
+    writer = RunWriter(spill, room)
+    for stripe in stripes:
+        writer.add(*sample.draw(stripe))
+    return writer.close()
 
 
 class _Matrix:
@@ -147,8 +179,10 @@ class _Sample:
 
     def jobs(self, part: int) -> Iterator[tuple[int, range, range]]:
         """(part, stripe, rows within the stripe), each of a bounded number of entries."""
-        for first, stop in pairwise(cut_lines(self._counts[_TRAIN], _STRIPE_ENTRIES, _STRIPE_ROWS)):
-            edges = cut_lines(self._counts[part][first:stop], _STRIPE_ENTRIES)
+        for first, stop in pairwise(
+            _cut_lines(self._counts[_TRAIN], _STRIPE_ENTRIES, _STRIPE_ROWS)
+        ):
+            edges = _cut_lines(self._counts[part][first:stop], _STRIPE_ENTRIES)
             yield from ((part, range(first, stop), range(*pair)) for pair in pairwise(edges))
 
     def draw(self, job: tuple[int, range, range]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -195,6 +229,16 @@ class _Sample:
         clocks[rows.searchsorted(taken_rows), taken_cols] = np.inf
         firsts = clocks.argsort(axis=1)[np.arange(width) < counts[:, None]]
         return np.sort((rows * width).repeat(counts) + firsts)
+
+
+def _cut_lines(counts: np.ndarray, limit: int, most_lines: int | None = None) -> np.ndarray:
+    """Edges of ranges of lines that each have at most `limit` entries, or else a single line."""
+    ends = np.cumsum(counts)
+    edges = [0]
+    while (first := edges[-1]) < len(counts):
+        stop = int(ends.searchsorted(ends[first] - counts[first] + limit, "right"))
+        edges.append(min(max(stop, first + 1), first + (most_lines or limit)))
+    return np.array(edges)
 
 
 def _among(keys: np.ndarray, ascending: np.ndarray) -> np.ndarray:

@@ -1,10 +1,14 @@
-"""The options that choose where a fit runs."""
+"""The options that choose where a command's tasks run."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import click
+
+resume_option = click.option(
+    "--resume", is_flag=True, help="Go on with a run that was cut off, or keep a finished one."
+)
 
 
 def cluster_options(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from bigrank.cli.cluster import cluster_options, resume_option
 from bigrank.cli.console import force_option, json_option, memory_option, show
 from bigrank.cli.reading import duplicates_option, reading_options
 
@@ -14,25 +15,28 @@ from bigrank.cli.reading import duplicates_option, reading_options
 @reading_options
 @duplicates_option
 @memory_option
+@resume_option
+@cluster_options
 @force_option
 @json_option
 def command(
     sources: tuple[str, ...],
     output: str,
     reading: dict[str, Any],
-    duplicates: str | None,
-    memory: str | None,
-    force: bool,
+    cluster: dict[str, Any],
     as_json: bool,
+    **given: Any,
 ) -> None:
     """Read ratings or a table into a store.
 
     A SOURCE is a file, a folder, a glob, a URL, or - for standard input. It may hold delimited
     text, Matrix Market, Parquet, JSON Lines, Excel, NumPy or Zarr, and may be compressed.
     """
+    from bigrank.engine import connect
     from bigrank.ingest import ReadOptions, describe, ingest
 
     options = ReadOptions(**reading)
-    store = ingest(sources, output, options, duplicates=duplicates, memory=memory, force=force)
+    with connect(**cluster, memory=given["memory"]) as client:
+        store = ingest(sources, output, options, client=client, **given)
     result = {**store.info(), "path": output, "repeated": store.repeated, "source": store.source}
     show(result, [*describe(store), f"Wrote {output}."], as_json)

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from bigrank.cli.cluster import cluster_options, resume_option
 from bigrank.cli.console import force_option, json_option, memory_option, show
 
 
@@ -34,19 +35,29 @@ from bigrank.cli.console import force_option, json_option, memory_option, show
 )
 @click.option("--test-entries", type=int, help="How many. Default: a tenth of --entries.")
 @memory_option
+@resume_option
+@cluster_options
 @force_option
 @json_option
 def command(
-    output: str, test_output: str | None, test_entries: int | None, as_json: bool, **recipe: Any
+    output: str,
+    test_output: str | None,
+    test_entries: int | None,
+    cluster: dict[str, Any],
+    as_json: bool,
+    **recipe: Any,
 ) -> None:
     """Write a store of entries of a random low-rank matrix."""
     if test_entries is not None and test_output is None:
         raise click.UsageError("--test-entries needs --test-output")
+    from bigrank.engine import connect
     from bigrank.synth import synth
 
     started = time.perf_counter()
     count = max(1, recipe["entries"] // 10) if test_entries is None else test_entries
-    store = synth(output, **recipe, test=None if test_output is None else (test_output, count))
+    test = None if test_output is None else (test_output, count)
+    with connect(**cluster, memory=recipe["memory"]) as client:
+        store = synth(output, **recipe, test=test, client=client)
     result = {**store.info(), "path": store.path, "seconds": time.perf_counter() - started}
     lines = [
         f"Wrote {store.entries:,} entries of a {store.shape[0]:,} x {store.shape[1]:,} matrix "

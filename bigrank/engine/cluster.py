@@ -3,13 +3,16 @@
 import operator
 import pickle
 import uuid
-from collections.abc import Callable, Iterable
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import chain, repeat
 from typing import Any
 
 import cloudpickle
 import dask.config
 import numpy as np
+from dask import delayed
 from distributed import Client, Future
 
 from bigrank.engine import worker
@@ -20,7 +23,7 @@ from bigrank.engine.process import Lease
 from bigrank.engine.program import Inputs, Program, overlap
 from bigrank.engine.sharded import Held, ShardedArray
 from bigrank.engine.workers import Workers
-from bigrank.errors import InputError
+from bigrank.errors import BigrankError, InputError
 
 # A thread's share of a long pass is cut into tasks of about so many seconds, which others can
 # steal, and into no more than so many. A stolen task moves its total and its part of a factor, so
@@ -46,6 +49,8 @@ class Cluster:
         self.check, self.ask = self._workers.check, self._workers.ask
         # The processor time that a pass of each name took.
         self._seconds: dict[str, float] = {}
+        # The jobs that may not be done, and the worker that each was given to.
+        self._jobs: dict[Future, str] = {}
 
     @property
     def slots(self) -> int:
@@ -134,18 +139,64 @@ class Cluster:
             copies.append(self._moved(source, address) if forwards else source)
         return copies
 
-    def mapper(
-        self, function: Callable[..., Any], shared: tuple[Any, ...], lease: Lease
-    ) -> Callable[[list[Any]], list[Any]]:
+    def map(
+        self,
+        function: Callable[..., Any],
+        jobs: Iterator[Any],
+        shared: tuple[Any, ...],
+        lease: Lease,
+        ahead: int,
+    ) -> Iterator[Any]:
         self._workers.refresh()
         tasks = self._literal(worker.Tasks((function, shared), lease))
+        waiting: deque[tuple[bytes, Future]] = deque()
 
-        def each(jobs: list[Any]) -> list[Any]:
-            pickles = map(cloudpickle.dumps, jobs)
-            futures = [self._submit("job", None, operator.call, tasks, "job", p) for p in pickles]
-            return [self._report(future).value for future in futures]
+        def submit(job: bytes) -> Future:
+            # Left to itself, Dask would favour the one worker that has `tasks`.
+            threads = self._workers.refresh()
+            self._jobs = {job: address for job, address in self._jobs.items() if not job.done()}
+            busy = Counter(self._jobs.values())
+            address = min(threads, key=lambda name: busy[name] / threads[name])
+            future = self._submit("job", address, operator.call, tasks, "job", job, priority=0)
+            self._jobs[future] = address
+            return future
 
-        return each
+        def result(job: bytes, future: Future) -> Any:
+            tries = chain([future], map(submit, repeat(job)))
+            return self._workers.without_unfit(lambda: self._report(next(tries)).value)
+
+        for job in map(cloudpickle.dumps, jobs):
+            waiting.append((job, submit(job)))
+            if len(waiting) >= ahead:
+                yield result(*waiting.popleft())
+        while waiting:
+            yield result(*waiting.popleft())
+
+    def map_partitions(
+        self,
+        function: Callable[..., Any],
+        jobs: list[tuple[Any, Any]],
+        shared: tuple[Any, ...],
+        lease: Lease,
+    ) -> Iterator[Any]:
+        """One graph, so that what the partitions have in common is computed once."""
+        tasks, call = self._literal(worker.Tasks((function, shared), lease)), delayed(operator.call)
+        graph = [call(tasks, "job", cloudpickle.dumps(job), part) for job, part in jobs]
+        futures = self._client.compute(graph, **self._workers.hint(None))
+        self._jobs |= dict.fromkeys(futures, "")
+        return (self._report(future).value for future in futures)
+
+    def settle(self) -> None:
+        for future in self._jobs:
+            try:
+                self._workers.result(future)
+            except BigrankError:
+                return
+            except Exception:
+                continue
+
+    def spare_bytes(self, lease: Lease) -> int:
+        return next(self.map(worker.spare_bytes, iter([lease.memory]), (), lease, 1))
 
     def upload(self, array: ShardedArray, parts: Iterable[np.ndarray]) -> Held:
         """Send an array from the driver, for workers that share no folder with it."""

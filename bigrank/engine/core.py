@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
@@ -104,20 +104,40 @@ class Engine:
         self._backend.check(path, trial)
 
     def map(
-        self, function: Callable[..., Result], jobs: Iterable[Any], *shared: Any
+        self,
+        function: Callable[..., Result],
+        jobs: Iterable[Any],
+        *shared: Any,
+        on_driver: bool = True,
     ) -> Iterator[Result]:
-        """Yield `function(job, *shared)` for each job, in order, computing a few at a time.
+        """Yield `function(job, *shared)` for each job, in order, taking a few jobs at a time.
 
-        `function` must be importable, and safe to repeat: a lost worker's jobs run again.
+        `function` must be importable, and safe to repeat: a lost worker's jobs run again. A lone
+        job is a plain call, unless it must not run `on_driver`.
         """
         self._serve()
-        waiting = list(jobs)
-        if len(waiting) <= 1:
-            yield from (function(job, *shared) for job in waiting)
-            return
-        each, left = self._backend.mapper(function, shared, self._lease), iter(waiting)
-        while some := list(islice(left, _AHEAD * self.slots)):
-            yield from each(some)
+        left = iter(jobs)
+        first = list(islice(left, 2))
+        if len(first) <= on_driver:
+            yield from (function(job, *shared) for job in first)
+        else:
+            ahead = _AHEAD * self.slots
+            yield from self._backend.map(function, chain(first, left), shared, self._lease, ahead)
+
+    def map_partitions(
+        self, function: Callable[..., Result], jobs: list[tuple[Any, Any]], *shared: Any
+    ) -> Iterator[Result]:
+        """`map` on a cluster, for pairs of a job and a `Delayed`: each runs where that is made."""
+        return self._backend.map_partitions(function, jobs, shared, self._lease)
+
+    def settle(self) -> None:
+        """Wait for the jobs that an abandoned `map` has left on the workers."""
+        if not self.is_local:
+            self._backend.settle()
+
+    def spare_bytes(self) -> int:
+        """What one of a cluster's workers has left of its budget."""
+        return self._backend.spare_bytes(self._lease)
 
     def run(
         self, partition: Partition, program: Program, inputs: Inputs, shards: range

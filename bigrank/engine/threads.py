@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from bigrank import ulimit
@@ -109,10 +110,16 @@ class Threads:
         held = Held([(run, one.blocks) for run, one in zip(runs, outcomes, strict=True)])
         return program.finish(merged(outcomes)).totals, held
 
-    def mapper(
-        self, function: Callable[..., Any], shared: tuple[Any, ...], lease: Lease
-    ) -> Callable[[list[Any]], list[Any]]:
-        return lambda jobs: in_threads([partial(function, j, *shared) for j in jobs], self.slots)
+    def map(
+        self,
+        function: Callable[..., Any],
+        jobs: Iterator[Any],
+        shared: tuple[Any, ...],
+        lease: Lease,
+        ahead: int,
+    ) -> Iterator[Any]:
+        while some := list(islice(jobs, ahead)):
+            yield from in_threads([partial(function, job, *shared) for job in some], self.slots)
 
     def compute(self, *collections: Any) -> tuple[Any, ...]:
         import dask

@@ -11,7 +11,7 @@ from typing import Any
 import cloudpickle
 from distributed import get_worker
 
-from bigrank.budget import LIBRARIES, format_bytes, memory_budget, within_ulimit
+from bigrank.budget import LIBRARIES, format_bytes, memory_budget, spare, within_ulimit
 from bigrank.engine.process import PROCESS, Lease
 from bigrank.engine.program import Outcome, merged
 from bigrank.engine.threads import running_task
@@ -94,9 +94,15 @@ class Tasks:
         total = self.add(*reports)
         return Report(self.work.finish(total.value), ran=total.ran)
 
-    def job(self, pickled: bytes) -> Report:
-        function, shared = self.work
-        return Report(function(pickle.loads(pickled), *shared))
+    def job(self, pickled: bytes, *partition: Any) -> Report:
+        (function, shared), job = self.work, pickle.loads(pickled)
+        with PROCESS.turn:
+            return Report(function((job, *partition) if partition else job, *shared))
+
+
+def spare_bytes(memory: int | None) -> int:
+    """A job: what this worker has left of its budget."""
+    return spare(_budget(memory))
 
 
 def _budget(memory: int | None) -> int:

@@ -1,6 +1,7 @@
 """What every reader yields, and the account that it keeps of its input."""
 
-from dataclasses import asdict, dataclass, field
+from copy import copy
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,10 @@ from bigrank.ingest.options import MAX_SIDE, ReadOptions
 BATCH = 2**18
 _LISTED_FILES = 20
 _FEW = 4
+# What the readers count, in a summary and in a job, and what the first source decides.
+_COUNTS = ("entries", "empty_values", "bad_lines", "anonymous", "zero_weights")
+_LAYOUT = ("format", "layout", "columns", "named", "weights")
+_GUESSES = ("guessed", "guessed_ids", "spare_columns")
 
 
 class Batch(NamedTuple):
@@ -44,6 +49,18 @@ class Timing:
     label: str | None = None
     # Which of "number", "local" and "zoned" have come.
     kinds: set[str] = field(default_factory=set)
+
+
+@dataclass
+class Cursor:
+    """How far the reading of one sheet has come, which the next part of it goes on from."""
+
+    # The number of the next line of a text, or of the next record of anything else.
+    line: int = 1
+    # How many records have been taken for entries, good or bad.
+    records: int = 0
+    # The decimal marks that the values and the weights have shown.
+    marks: list[str | None] = field(default_factory=lambda: [None, None])
 
 
 def at_positions(rows: np.ndarray, cols: np.ndarray, values: np.ndarray | None) -> Batch:
@@ -164,6 +181,58 @@ class Job:
         # The lines of tables that were read, and the bad lines that lack an id.
         self.lines = self.nameless = 0
         self._said: set[str] = set()
+        # If set, a sheet that can be read in parts of about so many bytes yields those instead.
+        self.piece_size: int | None = None
+        # In a fork: (topic, message, whether it warns), and the counts of sources that it began at.
+        self._messages: list[tuple[str, str, bool]] | None = None
+        self._forked_at = (0, 0, 0)
+
+    def fork(self) -> "Job":
+        """A job with the same decisions, that counts from zero and keeps its messages back."""
+        fork, summary = copy(self), self.summary
+        zeros: dict[str, Any] = dict.fromkeys(_COUNTS, 0)
+        fork.summary = replace(summary, files=summary.files[:], notes=[], **zeros)
+        fork.nameless, fork.piece_size, fork._said, fork._messages = 0, None, set(), []
+        fork._forked_at = (summary.file_count, len(summary.files), self.found)
+        return fork
+
+    def account(self) -> dict[str, Any]:
+        """What a fork has found since it was made, as JSON values for `join`."""
+        summary, (sources, listed, found) = self.summary, self._forked_at
+        return {
+            **{name: getattr(summary, name) for name in (*_COUNTS, *_LAYOUT, "first_bad_line")},
+            **{name: getattr(self, name) for name in (*_GUESSES, "header", "shape", "sums")},
+            "nameless": self.nameless,
+            "file_count": summary.file_count - sources,
+            "files": summary.files[listed:],
+            "found": self.found - found,
+            "messages": self._messages,
+        }
+
+    def is_news(self, account: dict[str, Any]) -> bool:
+        """Whether joining this would tell the user anything but counts."""
+        first_bad = account["first_bad_line"] and not self.summary.first_bad_line
+        return bool(first_bad) or any(topic not in self._said for topic, *_ in account["messages"])
+
+    def join(self, account: dict[str, Any]) -> None:
+        """Take in a fork's findings, as if its sources had been read now."""
+        summary = self.summary
+        if not summary.file_count:
+            vars(summary).update({name: account[name] for name in _LAYOUT})
+            vars(self).update({name: account[name] for name in _GUESSES})
+            summary.named = (account["named"][0], account["named"][1])
+        for name in (*_COUNTS, "file_count"):
+            setattr(summary, name, getattr(summary, name) + account[name])
+        summary.files = [*summary.files, *account["files"]][:_LISTED_FILES]
+        summary.first_bad_line = summary.first_bad_line or account["first_bad_line"]
+        self.nameless, self.found = (
+            self.nameless + account["nameless"],
+            self.found + account["found"],
+        )
+        self.header, self.sums = self.header or account["header"], self.sums or account["sums"]
+        self.declare("the input", *account["shape"])
+        for message in account["messages"]:
+            self._say(*message)
 
     @property
     def least_columns(self) -> int:
@@ -279,18 +348,22 @@ class Job:
 
     def note(self, message: str, topic: str | None = None) -> None:
         """Tell the user, in the summary, of a choice. One message a topic."""
-        if self._is_new(topic or message):
-            self.summary.notes.append(message)
+        self._say(topic or message, message, False)
 
     def warn(self, message: str, topic: str) -> None:
         """Warn of a choice that may well be wrong. One message a topic."""
-        if self._is_new(topic):
-            warn(message)
+        self._say(topic, message, True)
 
-    def _is_new(self, topic: str) -> bool:
-        new = topic not in self._said
+    def _say(self, topic: str, message: str, warns: bool) -> None:
+        if topic in self._said:
+            return
         self._said.add(topic)
-        return new
+        if self._messages is not None:
+            self._messages.append((topic, message, warns))
+        elif warns:
+            warn(message)
+        else:
+            self.summary.notes.append(message)
 
 
 def counted(count: int, noun: str) -> str:

@@ -12,6 +12,7 @@ from bigrank.store import Ids, Store
 
 # More ids than this were not typed by hand.
 _TYPED = 100_000
+_CHECKED_BYTES = 2**24
 _ROUNDED = r"\d[.,]\d{1,5}E\+[1-3]\d"
 # Ids that may have a plainer spelling, or a line break.
 _UNUSUAL = rf"(?s:.*(?:[^ -~]|  ).*| .*|.* )|\d+\.0|{_ROUNDED}"
@@ -106,12 +107,11 @@ def _check_guesses(job: Job, row_ids: Ids, col_ids: Ids) -> None:
 
 
 def _check_text(ids: Ids) -> None:
-    every = ids.take(np.arange(len(ids)))
-    text = every.filter(from_numpy(matches(every, _UNUSUAL)))
+    text = _matching(ids, _UNUSUAL)
     twins = _twins(ids, text, False) if len(text) else None
     if twins is None and len(ids) <= _TYPED:
         # In codes, capitals often matter.
-        twins = _twins(ids, every.filter(from_numpy(matches(every, r"\D{3,}"))), True)
+        twins = _twins(ids, _matching(ids, r"\D{3,}"), True)
     if twins:
         first, second = (ascii(twin[:80]) for twin in twins)
         warn(
@@ -125,6 +125,16 @@ def _check_text(ids: Ids) -> None:
             f"the id {quoted(text[int(rounded.argmax())])} looks like a long number that a "
             "spreadsheet has rounded, so that different ids may have become one"
         )
+
+
+def _matching(ids: Ids, pattern: str) -> pa.Array:
+    """The first ids of this pattern, as many as are checked."""
+    found, size = [], 0
+    for piece in ids.pieces():
+        found.append(piece.filter(from_numpy(matches(piece, pattern))))
+        if (size := size + found[-1].nbytes) > _CHECKED_BYTES:
+            break
+    return pa.concat_arrays(found)
 
 
 def _twins(ids: Ids, some: pa.Array, loosely: bool) -> tuple[str, str] | None:

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import InputError
+from bigrank.ingest.ahead import map_ahead
 from bigrank.ingest.arrow import from_text, text_buffers
 from bigrank.ingest.batches import Job, counted, quoted
 from bigrank.ingest.cells import is_number, unflagged
@@ -29,7 +30,6 @@ from bigrank.ingest.options import MAX_COLUMNS, MAX_LINE
 from bigrank.ingest.regular import parse_regular
 from bigrank.ingest.sheets import SAMPLE_ROWS, Chunk, Sheet, sample_size
 from bigrank.ingest.text import Lines, from_line
-from bigrank.store.spill import in_order
 
 _SAMPLE_BYTES = 2**16
 _SLOW_RECORDS = 2**15
@@ -60,18 +60,31 @@ def delimited_sheet(
     if misfits and (not job.options.skip_bad_lines or not fitting):
         # Before a broken line can confuse the choice of layout.
         job.reject(_misfit(misfits[0], dialect, name), len(misfits))
-    rest = from_line(chain(head, blocks), dialect.start)
+    parse = partial(_parse_body, dialect, name)
+    chunks = partial(parse, chain(head, blocks), job)
     return Sheet(
         name,
         format_name(delimiter),
         dialect.width,
         dialect.header,
         fitting[: sample_size(dialect.width)],
-        lambda columns: read_chunks(rest, dialect, columns, name, job),
+        chunks,
         untyped=True,
         delimiter=delimiter,
-        numbers=lambda columns, types: read_chunks(rest, dialect, columns, name, job, types),
+        numbers=chunks,
+        parse=parse,
     )
+
+
+def _parse_body(
+    dialect: Dialect,
+    name: str,
+    blocks: Iterable[Lines],
+    job: Job,
+    columns: Sequence[int],
+    types: Sequence[pa.DataType] = (),
+) -> Iterator[Chunk]:
+    return read_chunks(from_line(blocks, dialect.start), dialect, columns, name, job, types)
 
 
 def _refuse_later_header(body: list[Record], name: str, job: Job) -> None:
@@ -169,7 +182,7 @@ def read_chunks(
 ) -> Iterator[Chunk]:
     """The given columns of the blocks, as string arrays, or as `types` where a block allows."""
     parse = partial(_parse_quickly, dialect=dialect, columns=columns, types=types, job=job)
-    for block, cells in in_order(parse, blocks, wait=False):
+    for block, cells in map_ahead(parse, blocks):
         if cells is None:
             yield from _parse_irregular(block, dialect, columns, name, job)
         elif len(cells[0]):

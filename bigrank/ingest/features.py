@@ -15,7 +15,6 @@ from bigrank.errors import InputError, warn
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy, matches, plain
 from bigrank.ingest.batches import Job, counted, quoted
-from bigrank.ingest.encoding import Encoder
 from bigrank.ingest.features_columns import FeatureColumn, Tags
 from bigrank.ingest.features_matrix import MAX_WIDTH, FeatureMatrix, are_present, encode
 from bigrank.ingest.features_sheets import feature_sheets, id_column, id_parser, with_header
@@ -24,7 +23,7 @@ from bigrank.ingest.margins import NAMED
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.sheets import Sheet
 from bigrank.ingest.values import ValueParser
-from bigrank.store import Ids, Store
+from bigrank.store import Ids, Store, coding
 
 _NOUNS = ("row", "column")
 # The options for reading the entries that hold for the features too.
@@ -126,7 +125,7 @@ def _id_label(store: Store, axis: int) -> str:
 
 def _read(source: Any, own: Ids, label: str, job: Job) -> _Table:
     first: Sheet | None = None
-    encoder, codes, blanks = Encoder(), [], []
+    parts, blanks = [], []
     with closing(feature_sheets(source, job)) as sheets:
         for sheet in (with_header(sheet, own) for sheet in sheets if sheet.sample):
             if first is None:
@@ -138,22 +137,22 @@ def _read(source: Any, own: Ids, label: str, job: Job) -> _Table:
             for chunk in sheet.chunks([key, *columns]):
                 ids, blank = parser(chunk.columns[0])
                 if not blank.all():
-                    codes.append(encoder.encode([parser.settled(ids.filter(from_numpy(~blank)))]))
+                    parts.append(coding.from_arrow(parser.settled(ids.filter(from_numpy(~blank)))))
                 blanks.append(blank)
                 for column, cells in zip(columns.values(), chunk.columns[1:], strict=True):
                     column.add(cells, chunk)
-    if first is None or not codes:
+    if first is None or not parts:
         name = first.name if first else source if isinstance(source, str) else "the table"
         raise InputError(f"{name} has no features: it is empty, or has no ids")
-    ids, positions = encoder.finish()
+    ids, positions = coding.encode(parts)
     named = ~np.concatenate(blanks)
     lines = np.full(len(named), -1, np.int32)
-    lines[named] = positions[np.concatenate(codes)]
+    lines[named] = positions
     if not named.all():
         job.note(f"Skipped {counted(int((~named).sum()), 'line')} with no id.")
     unnamed = first.header and not first.untyped and not first.header[key]
     id_label = "the index" if unnamed else first.label(key)
-    return _Table(first.name, id_label, ids, lines, list(columns.values()))
+    return _Table(first.name, id_label, Ids(ids), lines, list(columns.values()))
 
 
 def _columns(sheet: Sheet, key: int, job: Job) -> dict[int, FeatureColumn]:

@@ -1,5 +1,6 @@
 """One column of features as it streams past, kept as numbers or as codes of its tags."""
 
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,9 @@ from bigrank.ingest import names
 from bigrank.ingest.arrow import flags, from_numpy, from_text, matches, plain, to_numpy
 from bigrank.ingest.batches import Job, counted, quoted
 from bigrank.ingest.cells import BOOLEANS, MISSING, is_number
-from bigrank.ingest.encoding import Encoder
 from bigrank.ingest.sheets import Chunk
 from bigrank.ingest.values import Parsed, ValueParser
+from bigrank.store import coding
 from bigrank.store.spelling import spelled
 
 # A column of text holds numbers if this share of its cells do, and names if this share differ.
@@ -46,8 +47,10 @@ class FeatureColumn:
         self._dated = False
         self._numbers: list[np.ndarray] = []
         self._tags: list[Tags] = []
-        self._encoder = Encoder()
-        self._lines = self._leading_gaps = self._count = self._distinct = self._bad = 0
+        # The distinct tags of each of those, and of all.
+        self._names: list[pa.Array] = []
+        self._distinct: Any = from_text([])
+        self._lines = self._leading_gaps = self._count = self._bad = 0
         self._first_bad = ""
 
     def add(self, cells: Any, chunk: Chunk) -> None:
@@ -100,16 +103,18 @@ class FeatureColumn:
         present = ~_gaps(tags)
         if not present.any():
             return
-        codes = self._encoder.encode([tags.filter(from_numpy(present))])
+        distinct, codes = coding.encode([tags.filter(from_numpy(present))])
+        self._names.append(distinct)
         pairs = np.unique(to_numpy(pc.list_parent_indices(lists))[present] << 32 | codes)
         self._tags.append(Tags(((pairs >> 32) + self._lines).astype(np.int32), pairs.astype("i4")))
-        self._count, self._distinct = self._count + len(pairs), self._encoder.hashed
+        self._count += len(pairs)
+        self._distinct = coding.encode([self._distinct, distinct])[0]
         if self._count >= _ENOUGH:
             self._drop_if_names()
 
     def _drop_if_names(self) -> None:
-        if self._distinct > _MOST * self._count:
-            self.left_out, self._tags, self._encoder = _NAMES, [], Encoder()
+        if len(self._distinct) > _MOST * self._count:
+            self.left_out, self._tags, self._names = _NAMES, [], []
 
     def finish(self) -> np.ndarray | Tags | None:
         """Numbers with NaN for the gaps, or tags whose codes follow their order as text.
@@ -122,8 +127,14 @@ class FeatureColumn:
         if self.left_out is not None:
             return None
         if not self._numeric:
-            (lines, codes), self._tags = map(np.concatenate, zip(*self._tags, strict=True)), []
-            return Tags(lines, self._encoder.finish()[1].astype(np.int32)[codes])
+            places = coding.encode(self._names)[1]
+            firsts = accumulate(map(len, self._names), initial=0)
+            tags = [
+                (lines, places[first + codes])
+                for (lines, codes), first in zip(self._tags, firsts, strict=False)
+            ]
+            self._tags = []
+            return Tags(*map(np.concatenate, zip(*tags, strict=True)))
         if self._bad:
             self._job.warn(
                 f"{self.label} holds numbers, but for {counted(self._bad, 'cell')} taken as gaps; "

@@ -19,6 +19,7 @@ from bigrank.ingest.files import Stream, failures, find_files, open_streams
 from bigrank.ingest.ids import IdParser
 from bigrank.ingest.objects import is_path, library_of
 from bigrank.ingest.options import ReadOptions
+from bigrank.ingest.parquet import parquet_sheet
 from bigrank.ingest.reading import stream_sheet
 from bigrank.ingest.sheets import Chunk, Sheet
 from bigrank.ingest.text import encoding_of
@@ -46,7 +47,7 @@ def _stream_sheet(stream: Stream, job: Job) -> Iterator[Sheet]:
         import pyarrow.parquet as pq
 
         with stream.seekable_file() as file:
-            yield _with_range(frames.parquet_sheet(file, stream.name), pq.read_schema(file))
+            yield _with_range(parquet_sheet(file, stream.name), pq.read_schema(file))
         return
     job.options = replace(job.options, delimiter=_delimiter_beside_tags(stream, job))
     with stream_sheet(stream, job) as sheet:
@@ -77,7 +78,7 @@ def _frame_sheet(source: Any) -> Sheet:
         frame = source.to_frame() if source.ndim == 1 else source
         # An index with a name is always read, and this one may hold the ids.
         frame = frame.rename_axis("") if frame.index.names == [None] else frame
-        return frames.pandas_sheet(iter([frame]), "the data frame")
+        return frames.pandas_sheet(frame, "the data frame")
     if hasattr(source, "__arrow_c_stream__"):
         reader = pa.RecordBatchReader.from_stream(source)
         sheet = frames.batches_sheet(iter(reader), "the data frame", "data frame")

@@ -45,6 +45,8 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     ),
 }
 _FORMATS = {rb"PAR1[\x00-\x1f]": "parquet", rb"\x93NUMPY": "npy"}
+# What the file systems of fsspec call the mark that changes with a file.
+_VERSIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 
 
@@ -54,6 +56,9 @@ class File:
 
     name: str
     open: Callable[[], AbstractContextManager[Any]] | None
+    # Only a file that any process can open again and again has these. The version follows changes.
+    size: int = 0
+    version: str | None = None
 
 
 class Stream(io.RawIOBase):
@@ -61,6 +66,8 @@ class Stream(io.RawIOBase):
 
     def __init__(self, name: str, raw: Any, rewinds: bool, format: str = "") -> None:
         self.name, self._raw, self._rewinds = name, raw, rewinds
+        # The file that it is, unless it had to be unpacked or cannot be opened again.
+        self.file: File | None = None
         self.head = b""
         while len(self.head) < _HEAD and (more := raw.read(_HEAD - len(self.head))):
             self.head += more.encode() if isinstance(more, str) else more
@@ -68,6 +75,11 @@ class Stream(io.RawIOBase):
         self.format = format or next(
             (known for magic, known in _FORMATS.items() if re.match(magic, self.head)), "text"
         )
+
+    @property
+    def consumed(self) -> int:
+        """How many bytes of its `file` have been read."""
+        return self._raw.tell()
 
     def readable(self) -> bool:
         return True
@@ -156,14 +168,34 @@ def _members_in(members: list[str], folder: str) -> list[str]:
 
 def _local_files(path: str, job: Job) -> list[File]:
     if not os.path.isdir(path):
-        return [File(path, partial(open, path, "rb"))]
+        return [_local_file(path)]
     if any(os.path.exists(os.path.join(path, mark)) for mark in _ZARR_MARKS):
         return [File(path, None)]
     inside = []
     for folder, _, names in os.walk(path, onerror=_raise, followlinks=True):
         inside += [os.path.relpath(os.path.join(folder, name), path) for name in names]
-    paths = [os.path.join(path, name) for name in _data_files(inside, path, job)]
-    return [File(name, partial(open, name, "rb")) for name in paths]
+    return [_local_file(os.path.join(path, name)) for name in _data_files(inside, path, job)]
+
+
+def _local_file(path: str) -> File:
+    # A worker has another working directory, and other descriptors.
+    real = os.path.realpath(path)
+    if (path.startswith("/dev/") and not path.startswith("/dev/shm/")) or not os.path.isfile(real):
+        return File(path, partial(open, path, "rb"))
+    status = os.stat(real)
+    return File(path, partial(open, real, "rb"), status.st_size, f"{real} {status.st_mtime_ns}")
+
+
+def _remote_file(name: str, system: Any, path: str, details: dict[str, Any]) -> File:
+    marks = [details.get(key) for key in _VERSIONS]
+    known = details.get("size") is not None and any(marks)
+    version = str(next(filter(None, marks))) if known else None
+    return File(name, partial(system.open, path, "rb"), details.get("size") or 0, version)
+
+
+def is_packed(name: str) -> bool:
+    """Whether a file is named as one that holds much more than its size."""
+    return re.search(r"(?i)\.(gz|bz2|xz|zst|zip|parquet|pq)$", name) is not None
 
 
 def _raise(error: OSError) -> None:
@@ -185,12 +217,12 @@ def _remote_files(url: str, job: Job) -> list[File]:
         return [File(url, partial(_download, system, path))]
     forget_listings(system)
     if system.isfile(path):
-        files, paths = [File(url, partial(system.open, path, "rb"))], [path]
+        files, paths = [_remote_file(url, system, path, system.info(path))], [path]
     else:
         kinds = (
             {path: {"type": "directory"}} if system.isdir(path) else system.glob(path, detail=True)
         )
-        files, paths = [], []
+        files, paths, details = [], [], dict(kinds)
         for match in _chosen(kinds, path, lambda name: kinds[name]["type"] == "directory"):
             name = url if match == path else system.unstrip_protocol(match)
             if kinds[match]["type"] != "directory":
@@ -198,9 +230,12 @@ def _remote_files(url: str, job: Job) -> list[File]:
             elif any(system.exists(f"{match.rstrip('/')}/{mark}") for mark in _ZARR_MARKS):
                 files.append(File(name, None))
             else:
-                inside = [posixpath.relpath(each, match) for each in system.find(match)]
+                details |= (found := system.find(match, detail=True))
+                inside = [posixpath.relpath(each, match) for each in found]
                 paths += [posixpath.join(match, each) for each in _data_files(inside, name, job)]
-        files += [File(system.unstrip_protocol(p), partial(system.open, p, "rb")) for p in paths]
+        files += [
+            _remote_file(system.unstrip_protocol(p), system, p, details.get(p, {})) for p in paths
+        ]
     if not files:
         raise FileNotFoundError(url)
     listing = partial(_names_in, partial(system.ls, detail=False))
@@ -267,7 +302,9 @@ def open_streams(file: File, job: Job) -> Generator[Stream, None, None]:
     with failures(file.name), file.open() as raw:
         binary = not isinstance(raw, io.TextIOBase) and "HTTP" not in type(raw).__name__
         rewinds = binary and hasattr(raw, "seekable") and raw.seekable() and raw.tell() == 0
-        yield from _unpacked(Stream(file.name, raw, rewinds), job, 0)
+        stream = Stream(file.name, raw, rewinds)
+        stream.file = file if rewinds and file.version else None
+        yield from _unpacked(stream, job, 0)
 
 
 def _unpacked(stream: Stream, job: Job, depth: int) -> Iterator[Stream]:

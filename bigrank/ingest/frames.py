@@ -1,10 +1,10 @@
-"""Sheets from typed columns: data frames, Arrow tables, Parquet, and plain arrays."""
+"""Sheets from typed columns: data frames, Arrow tables and plain arrays."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from decimal import Decimal
+from functools import partial
 from itertools import chain
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,11 +12,11 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import concatenated, from_numpy, is_text, plain
-from bigrank.ingest.batches import BATCH
-from bigrank.ingest.sheets import Chunk, Sheet, sample_size
+from bigrank.ingest.batches import BATCH, Cursor, Job
+from bigrank.ingest.sheets import SAMPLE_ROWS, Chunk, Part, Sheet, sample_size
 from bigrank.store.spelling import each, is_binary, spelled, spelling
 
-_RUN_TEXT = 2**28
+RUN_TEXT = 2**24
 # Yields consecutive runs of the given columns, each run with about the given number of rows.
 Runs = Callable[[Sequence[int], int], Iterable[list[Any]]]
 
@@ -25,34 +25,39 @@ def typed_sheet(
     name: str, format: str, header: list[str] | None, head: list[Any], runs: Runs
 ) -> Sheet:
     """A sheet whose columns start with `head`."""
-
-    def chunks(columns: Sequence[int]) -> Iterator[Chunk]:
-        done = 0
-        size = max(64, 4 * BATCH // max(len(columns), 4))
-        for run in chain.from_iterable(map(_halved, runs(columns, size))):
-            if len(run[0]):
-                yield Chunk(run, lambda i, done=done: f"{name}, record {done + i + 1}")  # type: ignore[misc]
-            done += len(run[0])
-
     size = sample_size(len(head))
     sample = [list(record) for record in zip(*(_texts(c[:size]) for c in head), strict=True)]
+    chunks = partial(typed_chunks, name, runs, Cursor())
     return Sheet(name, format, len(head), header, sample, chunks)
 
 
-def _halved(run: list[Any]) -> Iterator[list[Any]]:
-    """A run in parts whose text fits Arrow's 32-bit offsets, even with its columns joined."""
+def typed_chunks(name: str, runs: Runs, cursor: Cursor, columns: Sequence[int]) -> Iterator[Chunk]:
+    """The given columns, with their records numbered from the cursor's line."""
+    size = max(64, 4 * BATCH // max(len(columns), 4))
+    for run in chain.from_iterable(map(halved, runs(columns, size))):
+        if len(run[0]):
+            yield Chunk(run, lambda i, first=cursor.line: f"{name}, record {first + i}")  # type: ignore[misc]
+        cursor.line += len(run[0])
+
+
+def halved(run: list[Any]) -> Iterator[list[Any]]:
+    """A run in parts whose text takes little memory, even once it is decoded."""
     half = len(run[0]) // 2
-    if not half or sum(map(_text_bytes, run)) < _RUN_TEXT:
+    if not half or sum(map(_text_bytes, run)) < RUN_TEXT:
         yield run
         return
-    yield from _halved([column[:half] for column in run])
-    yield from _halved([column[half:] for column in run])
+    yield from halved([column[:half] for column in run])
+    yield from halved([column[half:] for column in run])
 
 
 def _text_bytes(column: Any) -> int:
     """About how much text a column has once it is decoded."""
     if isinstance(column, pa.DictionaryArray) and len(labels := column.dictionary):
-        return len(column) * (_text_bytes(labels) // len(labels))
+        if labels.type not in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
+            return len(column) * (_text_bytes(labels) // len(labels))
+        import pyarrow.compute as pc
+
+        return pc.sum(pc.binary_length(labels).take(column.indices)).as_py() or 0
     if isinstance(column, pa.StringViewArray):
         # Its `nbytes` is that of all the text that it was sliced from. A view starts with its size.
         views = np.frombuffer(column.buffers()[1] or b"", np.int32)
@@ -149,27 +154,64 @@ def _pandas_columns(frame: Any, with_index: bool) -> tuple[list[str], list[Any]]
     return labels + header, levels + columns
 
 
-def pandas_sheet(parts: Iterator[Any], name: str, table: bool = False) -> Sheet:
-    """A pandas frame, or the partitions of a Dask one. An index that says something is a column."""
-    first = next(parts)
-    while not len(first) and (later := next(parts, None)) is not None:
-        first = later
+def pandas_sheet(frame: Any, name: str, table: bool = False) -> Sheet:
+    """A pandas frame. An index that says something is a column."""
+    return _frame_sheet(_starter()(frame), [frame], name, table)[0]
+
+
+def dask_sheet(frame: Any, name: str, table: bool) -> Sheet:
+    """A Dask frame, each of whose partitions is a part. Only a sample leaves the first."""
+    from dask import delayed
+
+    partitions = frame.to_delayed()
+    for partition in partitions:
+        if len((start := delayed(_starter())(partition).compute())[0]):
+            break
+    sheet, with_index = _frame_sheet(start, (part.compute() for part in partitions), name, table)
+    read = partial(_read_partition, name, with_index)
+    sheet.parts = lambda _: [Part(read, partition) for partition in partitions]
+    return sheet
+
+
+def _starter() -> Callable[[Any], tuple[Any, bool]]:
+    # Nested, so that it travels by value: the scheduler may have no bigrank.
+    def start(frame: Any) -> tuple[Any, bool]:
+        """A frame's first rows, and whether its index ascends to the last of its positions."""
+        ascends = frame.index.is_monotonic_increasing
+        return frame.iloc[:SAMPLE_ROWS], ascends and frame.index[-1:].tolist() == [len(frame) - 1]
+
+    return start
+
+
+def _frame_sheet(
+    start: tuple[Any, bool], frames: Iterable[Any], name: str, table: bool
+) -> tuple[Sheet, bool]:
+    """The sheet, and whether it has the index among its columns."""
+    first, ascends = start
     index = first.index
     labelled = any(level is not None for level in index.names) or index.dtype.kind not in "iu"
-    counts = not labelled and index.nlevels == 1 and index.is_monotonic_increasing
-    counts = counts and (not len(index) or index[-1] - index[0] == len(index) - 1 == index[-1])
+    counts = not labelled and (not len(index) or (ascends and index[0] == 0))
     with_index = labelled or (not counts and (table or _has_gaps(first)))
     header, columns = _pandas_columns(first, with_index)
     numbered = not with_index and header == [str(c) for c in range(len(header))]
-
-    def runs(wanted: Sequence[int], size: int) -> Iterator[list[Any]]:
-        for part in chain([first], parts):
-            columns = _pandas_columns(part, with_index)[1]
-            for start in range(0, len(part), size):
-                yield [_rows(columns[c], start, start + size) for c in wanted]
-
     head = [_rows(column, 0, sample_size(len(columns))) for column in columns]
-    return typed_sheet(name, "data frame", None if numbered else header, head, runs)
+    runs = partial(_frame_runs, frames, with_index)
+    return typed_sheet(name, "data frame", None if numbered else header, head, runs), with_index
+
+
+def _frame_runs(
+    frames: Iterable[Any], with_index: bool, wanted: Sequence[int], size: int
+) -> Iterator[list[Any]]:
+    for frame in frames:
+        columns = _pandas_columns(frame, with_index)[1]
+        for start in range(0, len(frame), size):
+            yield [_rows(columns[c], start, start + size) for c in wanted]
+
+
+def _read_partition(
+    name: str, with_index: bool, frame: Any, job: Job, cursor: Cursor, columns: Sequence[int]
+) -> Iterator[Chunk]:
+    return typed_chunks(name, partial(_frame_runs, [frame], with_index), cursor, columns)
 
 
 def _has_gaps(frame: Any) -> bool:
@@ -185,7 +227,7 @@ def batches_sheet(batches: Iterator[Any], name: str, format: str) -> Sheet:
     first = next((batch for batch in batches if batch.num_rows), None)
     if first is None:
         return typed_sheet(name, format, None, [], lambda *_: ())
-    order = _index_first(first.schema)
+    order = index_first(first.schema)
 
     def runs(wanted: Sequence[int], size: int) -> Iterator[list[Any]]:
         for batch in chain([first], batches):
@@ -193,41 +235,16 @@ def batches_sheet(batches: Iterator[Any], name: str, format: str) -> Sheet:
                 yield [concatenated(batch.column(order[c])[start : start + size]) for c in wanted]
 
     head = [concatenated(first.column(c)[: sample_size(len(order))]) for c in order]
-    return typed_sheet(name, format, _header(first.schema, order), head, runs)
+    return typed_sheet(name, format, header_of(first.schema, order), head, runs)
 
 
-def _index_first(schema: pa.Schema) -> list[int]:
+def index_first(schema: pa.Schema) -> list[int]:
     """pandas stores its index as the last columns."""
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     labels = schema.names
     return sorted(range(len(labels)), key=lambda c: labels[c] not in index)
 
 
-def _header(schema: pa.Schema, order: list[int]) -> list[str]:
+def header_of(schema: pa.Schema, order: list[int]) -> list[str]:
     labels = schema.names
     return ["" if names.is_index(labels[c]) else labels[c].strip() for c in order]
-
-
-def parquet_sheet(stream: IO[bytes], name: str) -> Sheet:
-    """A Parquet file, of which only the needed columns are read."""
-    import pyarrow.parquet as pq
-
-    file = pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
-    if any(b"pandas.period" in (field.metadata or {}).values() for field in file.schema_arrow):
-        with suppress(ImportError):
-            import pandas as pd
-
-            # Arrow takes periods for integers until pandas has converted one.
-            pa.array(pd.PeriodIndex([], freq="D"))
-            file = pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
-    schema = file.schema_arrow
-    order, labels = _index_first(schema), schema.names
-    first = next(file.iter_batches(sample_size(len(order)), use_threads=False), None)
-
-    def runs(wanted: Sequence[int], size: int) -> Iterator[list[Any]]:
-        chosen = [labels[order[c]] for c in wanted]
-        for batch in file.iter_batches(size, columns=chosen, use_threads=False):
-            yield [batch.column(label) for label in chosen]
-
-    head = [] if first is None else [first.column(c) for c in order]
-    return typed_sheet(name, "Parquet", _header(schema, order), head, runs)

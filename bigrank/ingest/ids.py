@@ -21,6 +21,7 @@ from bigrank.ingest.arrow import (
 from bigrank.ingest.batches import Job, quoted
 from bigrank.ingest.cells import MISSING, is_missing, is_number
 from bigrank.ingest.formulas import unguard
+from bigrank.ingest.options import MAX_ID
 from bigrank.store.spelling import spelled
 
 _INTEGER = r"0|-?[1-9]\d*"
@@ -71,7 +72,13 @@ class IdParser:
             if integers is not None:
                 return integers, np.zeros(len(column), bool)
             column = unguard(self._without_points(column))
-        return column, np.diff(text_buffers(column)[0]) == 0
+        lengths = np.diff(text_buffers(column)[0])
+        if lengths.max(initial=0) > MAX_ID:
+            raise InputError(
+                f"{self._place} has an id of {lengths.max():,} bytes, and the limit is {MAX_ID:,}: "
+                f"{quoted(column[int(lengths.argmax())])}. Is that the wrong column?"
+            )
+        return column, lengths == 0
 
     def settled(self, ids: pa.Array) -> pa.Array:
         """The ids once bad lines are out, when they may turn out to be integers after all."""

@@ -1,32 +1,37 @@
 """Writes a source as a store, and tells people what was read."""
 
-import logging
 import os
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from bigrank.errors import InputError
+from bigrank.engine.executor import DaskExecutor
+from bigrank.errors import InputError, warn
 from bigrank.ingest.arrow import to_numpy
-from bigrank.ingest.batches import Batch, Grid, Job, Summary, counted
+from bigrank.ingest.batches import Grid, Job, Summary, counted
 from bigrank.ingest.checks import check_ids, check_repeats
-from bigrank.ingest.encoding import Encoder, Lister
-from bigrank.ingest.objects import is_path
+from bigrank.ingest.listing import Lister
+from bigrank.ingest.objects import is_dask_frame, is_path
 from bigrank.ingest.options import ReadOptions
+from bigrank.ingest.parsing import parse_pieces
+from bigrank.ingest.planning import Plan, plan_reading
 from bigrank.ingest.reading import Reading
-from bigrank.ingest.stored import store_entries
+from bigrank.ingest.stored import shard_entries
 from bigrank.io import kind_of, require_apart
-from bigrank.store import Ids, Store, StoreWriter
+from bigrank.store import ROWS, Ids, Store, StoreWriter
+from bigrank.store.resuming import finished, identify
+from bigrank.store.runs import Run, RunWriter
+from bigrank.store.spill import Spill
 
-# Batches wait until encoding them outweighs hashing the known ids again, but not beyond this.
-_MOST_WAITING = 2**22
-_LARGE = 20_000_000
 _MERGED = {"last": "the last value wins", "mean": "values are averaged", "sum": "values are added"}
-# Takes the codes of some rows and columns, their values, and any further field of the entries.
+# Takes some rows and columns as ids or codes, their values, and any further field of the entries.
 Append = Callable[..., None]
+# The ids of the rows and of the columns, unless those were appended; then each code's position.
+Axes = tuple[Ids | None, Ids | None, np.ndarray | None, np.ndarray | None]
 
 
 def ingest(
@@ -38,30 +43,40 @@ def ingest(
     memory: str | int | None = None,
     force: bool = False,
     shard_size: int | None = None,
+    client: Any = None,
+    resume: bool | None = False,
 ) -> Store:
-    """Stream a source into a new store at `path`. Nothing is written if the source has a fault.
+    """Write a source as a new store at `path`. Nothing is written if the source has a fault.
 
     The ids of triples are sorted, a table keeps its order, and an array's ids are its positions.
     Without `duplicates` the last of a repeated pair wins, except among interactions and in one
-    SciPy matrix or Matrix Market file, whose repeats are parts of a sum.
+    SciPy matrix or Matrix Market file, whose repeats are parts of a sum. `resume` is None for a
+    store that nobody will come back to.
     """
     require_apart(path, source)
     reading = Reading(source, options, True, takes_weights=True)
-    rule = duplicates or ("sum" if reading.job.implicit else "last")
-
-    def new_writer() -> StoreWriter:
-        return StoreWriter(path, memory, rule, shard_size, force)
-
-    with new_writer() as writer:
-        if (store := given_store(source, options)) is not None:
-            return _copy(store, writer)
-        pieces = reading.pieces()
-        pieces = chain([next(pieces)], pieces)
-        if duplicates or rule == "sum" or not reading.job.sums or reading.job.found > 1:
-            return write_store(pieces, reading, writer, rule, bool(duplicates))
-    rule = "sum"
-    with new_writer() as writer:
-        return write_store(pieces, reading, writer, rule, True)
+    client = None if os.fspath(path).startswith("memory://") else client
+    with client.as_current() if client and is_dask_frame(source) else nullcontext():
+        store = given_store(source, options)
+        plan = Plan() if store else plan_reading(reading)
+        inputs = store.fingerprint if store else [(f.name, f.size, f.version) for f in plan.files]
+        identity = None
+        if inputs and resume is not None:
+            identity = identify(inputs, asdict(reading.job.options), duplicates, shard_size)
+        if resume and identity is None:
+            warn("only an ingest of files can be resumed, so this one starts afresh")
+        if resume and (done := finished(path, identity)):
+            return done
+        rule = duplicates or ("sum" if reading.job.implicit else "last")
+        executor = DaskExecutor(memory, client)
+        resumed = identity if resume else None
+        with StoreWriter(
+            path, None, rule, shard_size, force, executor=executor, resume=resumed
+        ) as writer:
+            if store:
+                return _copy(store, writer, identity)
+            axes = read_into(writer, reading, plan, executor, identity)
+            return finish_store(writer, axes, reading.job, bool(duplicates), identity)
 
 
 def given_store(source: Any, options: ReadOptions | None) -> Store | None:
@@ -79,78 +94,76 @@ def _is_store(path: Any) -> bool:
     return (os.path.isdir(path) or (remote and ".zarr" in str(path))) and kind_of(path) == "store"
 
 
-def _copy(store: Store, writer: StoreWriter) -> Store:
-    for entries in store_entries(store, weights=True):
-        writer.append(*entries)
-    return writer.finish(store.row_ids, store.col_ids, source=store.source)
+def _copy(store: Store, writer: StoreWriter, identity: str | None) -> Store:
+    executor, numbers = writer.executor, range(len(store.shards[ROWS]))
+    if len(numbers) > 1:
+        executor.start(partial(store.offsets, ROWS, 0), identity)
+    for runs in executor.map(_copy_shard, numbers, store, executor.spill, executor.room):
+        writer.extend(runs)
+    source = store.source | ({"identity": identity} if identity else {})
+    return writer.finish(store.row_ids, store.col_ids, source=source)
 
 
-def write_store(
-    pieces: Iterator[Any], reading: Reading, writer: StoreWriter, rule: str, chosen: bool
-) -> Store:
-    """Write and publish the `pieces` of a reading. `chosen` says that repeats are expected."""
-    job, summary = reading.job, reading.summary
-    row_ids, col_ids, row_positions, col_positions = encode(pieces, job, writer.append)
-    pa.default_memory_pool().release_unused()
-    if summary.entries > _LARGE:
-        logging.getLogger("bigrank").info(f"Sorting and writing {summary.entries:,} entries...")
-    source = {**summary.record(), "duplicates": rule}
-    store = writer.finish(row_ids, col_ids, row_positions, col_positions, source)
-    check_repeats(job, store, chosen)
-    return store
+def _copy_shard(number: int, store: Store, spill: Spill, room: int) -> list[Run]:
+    writer = RunWriter(spill, room)
+    writer.add(*shard_entries(store, number, weights=True))
+    return writer.close()
 
 
-def encode(
-    pieces: Iterator[Any], job: Job, append: Append
-) -> tuple[Ids, Ids, np.ndarray | None, np.ndarray | None]:
-    """Call `append` with the entries in order, their ids as codes, and check the ids.
-
-    Returns the ids of the rows and the columns, and then the position of each code among them.
-    """
-    summary = job.summary
-    coders: list[Any] = [
-        (Lister() if summary.layout == "table" else Encoder()) if named else None
-        for named in summary.named
-    ]
-    if summary.layout == "table":
-        _append_grids(pieces, coders, append)
-    else:
-        append_batches(pieces, coders, append)
-    (row_ids, row_positions), (col_ids, col_positions) = (
-        coder.finish() if coder else (Ids.positions(size), None)
-        for coder, size in zip(coders, job.shape, strict=True)
-    )
-    check_ids(job, row_ids, col_ids, row_positions, col_positions)
-    return row_ids, col_ids, row_positions, col_positions
+def read_into(
+    sink: Any, reading: Reading, plan: Plan, executor: DaskExecutor, identity: str | None = None
+) -> Axes:
+    """Give a source's entries to `sink.append`, or as runs of tasks to `sink.extend`."""
+    if plan.pieces is None:
+        return append_pieces(reading.pieces(), reading, sink.append)
+    executor.start(plan.trial(), identity)
+    sink.extend(parse_pieces(plan.pieces, reading.job, executor))
+    reading.conclude()
+    return _axes(reading.job, [None, None])
 
 
-def _append_grids(grids: Iterable[Grid], listers: list[Lister | None], append: Append) -> None:
-    for grid in grids:
+def append_pieces(pieces: Iterable[Any], reading: Reading, append: Append) -> Axes:
+    """Call `append` with the entries of a reading, in order."""
+    listers: list[Lister | None] = [None, None]
+    for piece in pieces:
+        if not isinstance(piece, Grid):
+            append(*piece)
+            continue
+        named = zip(listers, reading.summary.named, strict=True)
+        listers = [lister or Lister() if has_names else None for lister, has_names in named]
         rows, cols = (
             at + lister.add(ids) if lister else to_numpy(ids)[at]
-            for lister, ids, at in zip(listers, grid[:2], grid[2:4], strict=True)
+            for lister, ids, at in zip(listers, piece[:2], piece[2:4], strict=True)
         )
-        append(rows, cols, grid.values)
+        append(rows, cols, piece.values)
+    return _axes(reading.job, listers)
 
 
-def append_batches(
-    batches: Iterable[Batch], encoders: list[Encoder | None], append: Append
-) -> None:
-    waiting: list[Batch] = []
-    count = 0
-    for batch in chain(batches, [None]):
-        if batch is not None:
-            waiting += [batch] if len(batch.rows) else []
-            count += len(batch.rows)
-        enough = min(2 * sum(encoder.hashed for encoder in encoders if encoder), _MOST_WAITING)
-        if waiting and (batch is None or count >= enough):
-            rows, cols, *fields = zip(*waiting, strict=True)
-            codes = (
-                encoder.encode(list(ids)) if encoder else np.concatenate([to_numpy(i) for i in ids])
-                for encoder, ids in zip(encoders, (rows, cols), strict=True)
-            )
-            append(next(codes), next(codes), *map(np.concatenate, fields))
-            waiting, count = [], 0
+def _axes(job: Job, listers: list[Lister | None]) -> Axes:
+    (row_ids, rows), (col_ids, cols) = (
+        lister.finish() if lister else (None if named else Ids.positions(size), None)
+        for lister, named, size in zip(listers, job.summary.named, job.shape, strict=True)
+    )
+    return row_ids, col_ids, rows, cols
+
+
+def has_sums(job: Job) -> bool:
+    """Whether the source is one matrix whose format defines its repeats as parts of a sum."""
+    return job.sums and job.found <= 1 and not job.implicit
+
+
+def finish_store(
+    writer: StoreWriter, axes: Axes, job: Job, chosen: bool, identity: str | None = None
+) -> Store:
+    """Check and publish what was read. `chosen` says that the user gave the rule for repeats."""
+    if not chosen and has_sums(job):
+        writer.duplicates, chosen = "sum", True
+    source = {**job.summary.record(), "duplicates": writer.duplicates}
+    source |= {"identity": identity} if identity else {}
+    check = partial(check_ids, job, rows=axes[2], cols=axes[3])
+    store = writer.finish(*axes, source, check)
+    check_repeats(job, store, chosen)
+    return store
 
 
 def describe(store: Store) -> list[str]:

@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -102,16 +103,29 @@ def json_sheet(blocks: Iterator[Lines], name: str, job: Job) -> Sheet:
     if not keys:
         list(_parse_slowly(first, [], keyed, name, job))
 
-    def chunks(columns: Sequence[int]) -> Iterator[Chunk]:
-        wanted = [keys[column] for column in columns]
-        schema = _schema(records, wanted) if keyed else None
-        for block in chain(head, blocks):
-            chunk = _parse_quickly(block, schema, name) if schema else None
-            yield from [chunk] if chunk else _parse_slowly(block, wanted, keyed, name, job)
-
     sample = [[_cell(r.get(key)) for key in keys] for r in records[: sample_size(len(keys))]]
     header = [key.strip() for key in keys] if keyed else None
-    return Sheet(name, "JSON Lines", len(keys), header, sample, chunks, untyped=True)
+    fields = [_field(records, key) if keyed else None for key in keys]
+    parse = partial(_parse, keys, fields, keyed, name)
+    chunks = partial(parse, chain(head, blocks), job)
+    return Sheet(name, "JSON Lines", len(keys), header, sample, chunks, untyped=True, parse=parse)
+
+
+def _parse(
+    keys: list[Any],
+    fields: list[pa.Field | None],
+    keyed: bool,
+    name: str,
+    blocks: Iterable[Lines],
+    job: Job,
+    columns: Sequence[int],
+    types: Sequence[pa.DataType] = (),
+) -> Iterator[Chunk]:
+    wanted, typed = [keys[column] for column in columns], [fields[column] for column in columns]
+    schema = None if any(field is None for field in typed) else pa.schema(typed)
+    for block in blocks:
+        chunk = _parse_quickly(block, schema, name) if schema else None
+        yield from [chunk] if chunk else _parse_slowly(block, wanted, keyed, name, job)
 
 
 def _lines(block: Lines) -> Iterator[tuple[int, str]]:
@@ -140,19 +154,15 @@ def _cell(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _schema(records: list[dict[str, Any]], keys: list[str]) -> pa.Schema | None:
-    """The types that the first records have, if Arrow can read them without loss."""
-    fields = []
-    for key in keys:
-        values = [record[key] for record in records if record.get(key) is not None]
-        if all(type(value) is str for value in values):
-            fields.append((key, pa.string()))
-        elif all(type(value) is _Number for value in values):
-            whole = all(value.lstrip("-").isdigit() for value in values)
-            fields.append((key, pa.int64() if whole else pa.float64()))
-        else:
-            return None
-    return pa.schema(fields)
+def _field(records: list[dict[str, Any]], key: str) -> pa.Field | None:
+    """The type that the first records have, if Arrow can read it without loss."""
+    values = [record[key] for record in records if record.get(key) is not None]
+    if all(type(value) is str for value in values):
+        return pa.field(key, pa.string())
+    if all(type(value) is _Number for value in values):
+        whole = all(value.lstrip("-").isdigit() for value in values)
+        return pa.field(key, pa.int64() if whole else pa.float64())
+    return None
 
 
 def _parse_quickly(block: Lines, schema: pa.Schema, name: str) -> Chunk | None:

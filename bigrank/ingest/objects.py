@@ -26,6 +26,11 @@ def library_of(source: Any) -> set[str]:
     return {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
 
 
+def is_dask_frame(source: Any) -> bool:
+    partitioned = "dask" in library_of(source) and hasattr(type(source), "to_delayed")
+    return partitioned and hasattr(source, "columns")
+
+
 def is_lazy(source: Any) -> bool:
     """Whether an object only stands for data that is elsewhere."""
     streams = isinstance(source, pa.RecordBatchReader | np.memmap | Iterator)
@@ -42,10 +47,9 @@ def read_object(source: Any, job: Job) -> Iterator[Batch | Grid]:
         return read_sparse(source, "the sparse matrix", job)
     if "pandas" in libraries:
         frame = source.to_frame() if source.ndim == 1 else source
-        return read_sheet(frames.pandas_sheet(iter([frame]), "the data frame", table), job)
-    if "dask" in libraries and hasattr(type(source), "to_delayed") and hasattr(source, "columns"):
-        parts = (part.compute() for part in source.to_delayed())
-        return read_sheet(frames.pandas_sheet(parts, "the data frame", table), job)
+        return read_sheet(frames.pandas_sheet(frame, "the data frame", table), job)
+    if is_dask_frame(source):
+        return read_sheet(frames.dask_sheet(source, "the data frame", table), job)
     if (batches := _arrow_batches(source, libraries, job)) is not None:
         name = "data frame" if "polars" in libraries else "Arrow table"
         return read_sheet(frames.batches_sheet(batches, f"the {name}", name), job)

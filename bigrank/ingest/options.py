@@ -8,6 +8,7 @@ from bigrank.errors import InputError
 
 MAX_LINE = 16 * 2**20
 MAX_COLUMNS = 200_000
+MAX_ID = 2**16
 MAX_SIDE = 2_000_000_000
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -11,10 +12,10 @@ import numpy as np
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy, from_text
-from bigrank.ingest.batches import Batch, Grid, Job, quoted
+from bigrank.ingest.batches import Batch, Cursor, Grid, Job, quoted
 from bigrank.ingest.ids import IdParser
 from bigrank.ingest.records import read_sheet
-from bigrank.ingest.sheets import Chunk, Sheet
+from bigrank.ingest.sheets import Chunk, Part, Sheet
 
 # Keys that usually say only when or how a file was written.
 _BOOKKEEPING = r"year|month|week|day|hour|.*date|d[st]|part(ition)?|bucket|batch|shard|fold|split"
@@ -94,26 +95,36 @@ def _add_columns(sheet: Sheet, keys: dict[str, str], job: Job) -> None:
         parsers = [IdParser(job, sheet.name, [text]) for text in texts]
         constants = [p.settled(p(c)[0]) for p, c in zip(parsers, constants, strict=True)]
 
-    def widened(read: Any) -> Any:
-        def chunks(columns: Sequence[int], *types: Sequence[Any]) -> Iterator[Chunk]:
-            inside = [n for n, column in enumerate(columns) if column < own]
-            kinds = ([each[n] for n in inside if n < len(each)] for each in types)
-            for chunk in read([columns[n] for n in inside] or [0], *kinds):
-                first = from_numpy(np.zeros(len(chunk.columns[0]), np.int32))
-                rest = iter(chunk.columns)
-                cells = [next(rest) if c < own else constants[c - own].take(first) for c in columns]
-                yield chunk._replace(columns=cells)
-
-        return chunks
-
     follows = job.header and len(job.header) == own + len(keys)
     unnamed = (
         job.header[:own] if follows and job.header else [f"column {c + 1}" for c in range(own)]
     )
     sheet.header = [*(sheet.header or unnamed), *keys]
     sheet.sample = [[*record, *texts] for record in sheet.sample]
-    sheet.width, sheet.chunks = own + len(keys), widened(sheet.chunks)
-    sheet.numbers = sheet.numbers and widened(sheet.numbers)
+    sheet.width, sheet.chunks = own + len(keys), partial(_widened, own, constants, sheet.chunks)
+    sheet.numbers = sheet.numbers and partial(_widened, own, constants, sheet.numbers)
+    if cut := sheet.parts:
+        widened = partial(partial, _widened_part, own, constants)
+        sheet.parts = lambda size: [Part(widened(part.read)) for part in cut(size) or ()]
+
+
+def _widened(
+    own: int, constants: list[Any], read: Any, columns: Sequence[int], *types: Sequence[Any]
+) -> Iterator[Chunk]:
+    """The chunks of `read`, which has `own` columns, with a further column for each constant."""
+    inside = [n for n, column in enumerate(columns) if column < own]
+    kinds = ([each[n] for n in inside if n < len(each)] for each in types)
+    for chunk in read([columns[n] for n in inside] or [0], *kinds):
+        first = from_numpy(np.zeros(len(chunk.columns[0]), np.int32))
+        rest = iter(chunk.columns)
+        cells = [next(rest) if c < own else constants[c - own].take(first) for c in columns]
+        yield chunk._replace(columns=cells)
+
+
+def _widened_part(
+    own: int, constants: list[Any], read: Any, job: Job, cursor: Cursor, *wanted: Any
+) -> Iterator[Chunk]:
+    return _widened(own, constants, partial(read, job, cursor), *wanted)
 
 
 def _assign(sheet: Sheet, keys: list[str], lacking: int, job: Job) -> None:

@@ -6,6 +6,7 @@ import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -14,12 +15,13 @@ from bigrank.ingest import foreign, jsonlines, market, netflix, stored
 from bigrank.ingest.batches import Batch, Grid, Job, Summary, Timing
 from bigrank.ingest.delimited import delimited_sheet
 from bigrank.ingest.excel import excel_sheet
-from bigrank.ingest.files import Stream, failures, find_files, open_streams
-from bigrank.ingest.frames import parquet_sheet
+from bigrank.ingest.files import File, Stream, failures, find_files, open_streams
 from bigrank.ingest.objects import is_lazy, is_path, library_of, read_object
 from bigrank.ingest.options import ReadOptions
+from bigrank.ingest.parquet import parquet_sheet
 from bigrank.ingest.partitions import named_folders, read_partition
 from bigrank.ingest.sheets import Sheet
+from bigrank.ingest.spans import text_parts
 from bigrank.ingest.text import Lines, from_line, read_lines
 from bigrank.io import kind_of
 from bigrank.store import Store
@@ -38,7 +40,7 @@ class Reading:
         timing: Timing | None = None,
         takes_weights: bool = False,
     ) -> None:
-        self._source = source
+        self.sources = _sources(source)
         self._options = options or ReadOptions()
         self.job = Job(self._options, values, timing, takes_weights)
 
@@ -59,17 +61,18 @@ class Reading:
         """
         job = self.job
         job = self.job = Job(self._options, job.values, job.timing, job.takes_weights)
-        reported = time.monotonic()
-        sources = _sources(self._source)
-        job.found = len(sources)
-        named = named_folders([os.fsdecode(source) for source in sources if is_path(source)])
-        for source in sources:
+        job.found, progress = len(self.sources), Progress()
+        named = named_folders([os.fsdecode(source) for source in self.sources if is_path(source)])
+        for source in self.sources:
             for piece in _read_source(source, named, job):
                 job.summary.entries += len(piece.rows)
-                if time.monotonic() - reported > _REPORT_SECONDS:
-                    logging.getLogger("bigrank").info(f"Read {job.summary.entries:,} entries...")
-                    reported = time.monotonic()
+                progress.tell(job.summary.entries)
                 yield piece
+        self.conclude()
+
+    def conclude(self) -> None:
+        """Refuse a source that gave no entries, and warn of one that gave few."""
+        job = self.job
         if not job.summary.entries:
             skipped = "".join(f" {line}" for line in job.summary.lines())
             raise InputError(
@@ -78,9 +81,21 @@ class Reading:
         job.doubt_losses()
 
     def _name(self) -> str:
-        named = [str(source) for source in _sources(self._source) if is_path(source)]
+        named = [str(source) for source in self.sources if is_path(source)]
         name = ", ".join(named[:3] or self.summary.files or ["the input"])
         return "standard input" if name == "-" else name
+
+
+class Progress:
+    """Logs how many entries have been read, every few seconds."""
+
+    def __init__(self) -> None:
+        self._reported = time.monotonic()
+
+    def tell(self, entries: int) -> None:
+        if time.monotonic() - self._reported > _REPORT_SECONDS:
+            logging.getLogger("bigrank").info(f"Read {entries:,} entries...")
+            self._reported = time.monotonic()
 
 
 def read(source: Any, options: ReadOptions | None = None, *, values: bool = True) -> Reading:
@@ -127,12 +142,17 @@ def _read_source(source: Any, named: set[str], job: Job) -> Iterator[Batch | Gri
             named = named_folders([files[0].name])
         job.found += len(files) - 1
         for file in files:
-            with failures(file.name):
-                if file.open is None:
-                    yield from _read_folder(file.name, job)
-                    continue
-                for stream in open_streams(file, job):
-                    yield from _read_stream(stream, named, job)
+            yield from read_file(file, named, job)
+
+
+def read_file(file: File, named: set[str], job: Job) -> Iterator[Batch | Grid]:
+    """`named` are the folders that every source spells out."""
+    with failures(file.name):
+        if file.open is None:
+            yield from _read_folder(file.name, job)
+            return
+        for stream in open_streams(file, job):
+            yield from _read_stream(stream, named, job)
 
 
 def _read_folder(path: str, job: Job) -> Iterator[Batch | Grid]:
@@ -177,14 +197,12 @@ def stream_sheet(
     if stream.format == "text":
         start, blocks = text or _text(stream, job)
         is_json = job.options.delimiter is None and jsonlines.is_json(start)
-        yield (
-            jsonlines.json_sheet(blocks, name, job)
-            if is_json
-            else delimited_sheet(blocks, name, job)
-        )
+        sheet = (jsonlines.json_sheet if is_json else delimited_sheet)(blocks, name, job)
+        sheet.parts = partial(text_parts, stream, sheet.parse, sheet.delimiter, job)
+        yield sheet
     elif stream.format == "parquet":
         with stream.seekable_file() as file:
-            yield parquet_sheet(file, name)
+            yield parquet_sheet(file, name, stream.file)
     elif stream.format == "xlsx":
         with stream.seekable_file() as file, excel_sheet(file, name, job) as sheet:
             yield sheet

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,14 +12,15 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy, from_text
-from bigrank.ingest.batches import Batch, Grid, Job, TimedBatch, counted, quoted
+from bigrank.ingest.batches import Batch, Cursor, Grid, Job, TimedBatch, counted, quoted
 from bigrank.ingest.cells import as_floats, is_integer
 from bigrank.ingest.ids import IdParser, InteractionIdParser
 from bigrank.ingest.interactions import entry_columns
 from bigrank.ingest.layout import layout_of, table_columns
 from bigrank.ingest.margins import Margins, are_spacing, blank_lines, closing_notes
 from bigrank.ingest.odd_columns import doubt_columns
-from bigrank.ingest.sheets import Chunk, Sheet, reject
+from bigrank.ingest.options import ReadOptions
+from bigrank.ingest.sheets import Chunk, Part, Sheet, reject
 from bigrank.ingest.times import TimeParser, with_time
 from bigrank.ingest.triples import ROLES, with_weight
 from bigrank.ingest.values import Parsed, ValueParser
@@ -46,18 +49,56 @@ def _id_parser(sheet: Sheet, job: Job, column: int, log: bool = False) -> IdPars
     return (InteractionIdParser if log else IdParser)(job, place, sheet.cells(column))
 
 
+class Split(NamedTuple):
+    """A sheet of triples with all decided about it, and the parts in which tasks read it."""
+
+    sheet: Sheet
+    columns: list[int]
+    options: ReadOptions
+    parts: list[Part]
+
+    def read(self, part: Any, job: Job, cursor: Cursor, *partition: Any) -> Iterator[Batch]:
+        job.options, chunks = self.options, partial(part, *partition, job, cursor)
+        sheet = replace(self.sheet, chunks=chunks, numbers=self.sheet.numbers and chunks)
+        return _parse_triples(sheet, job, self.columns, cursor)
+
+    def finish(self, job: Job, cursor: Cursor) -> None:
+        """The check that needs all parts to have been read."""
+        _refuse_line_of_sizes(self.sheet, job, cursor.records)
+
+
 def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Any]:
-    """The entries in the row, column and (if given) value columns, as `Batch` or `TimedBatch`."""
+    """The entries in the row, column and (if given) value columns, as `Batch` or `TimedBatch`.
+
+    A job with a `piece_size` may get one `Split` instead.
+    """
     sheet = with_weight(sheet, job)
     _begin_triples(sheet, job, columns)
+    job.header = job.header or sheet.header
+    if job.piece_size and sheet.parts and (parts := sheet.parts(job.piece_size)):
+        frozen = replace(sheet, chunks=_in_parts, numbers=sheet.numbers and _in_parts, parts=None)
+        yield Split(frozen, columns, job.options, parts)
+        return
+    yield from _parse_triples(sheet, job, columns, cursor := Cursor())
+    _refuse_line_of_sizes(sheet, job, cursor.records)
+
+
+def _in_parts(*_: Any) -> Iterator[Chunk]:
+    raise RuntimeError("a sheet that has been split is read by its parts")
+
+
+def _parse_triples(sheet: Sheet, job: Job, columns: list[int], cursor: Cursor) -> Iterator[Any]:
     row_ids, col_ids = (_id_parser(sheet, job, column, job.implicit) for column in columns[:2])
-    count, margins = 0, Margins(sheet, job)
+    margins = Margins(sheet, job)
+    margins.rows = cursor.records
     # In a log of several kinds of events, only some kinds have a rating or a quantity.
     events = job.implicit and any(map(names.is_event, sheet.header or job.header or []))
     wanted = columns if sheet.weight is None else [*columns, sheet.weight]
     types = _plain_types(sheet, job, wanted)
-    given = job, sheet.name, sheet.delimiter, "." if pa.float64() in types else None
-    numbers, weigher = ValueParser(*given), None if sheet.weight is None else WeightParser(*given)
+    given = job, sheet.name, sheet.delimiter
+    marks = [mark or ("." if pa.float64() in types else None) for mark in cursor.marks]
+    numbers = ValueParser(*given, marks[0])
+    weigher = None if sheet.weight is None else WeightParser(*given, marks[1])
     clock = TimeParser(sheet, job, wanted) if job.timing else None
     wanted = [*wanted, clock.column] if clock and clock.column not in wanted else wanted
     for chunk in sheet.numbers(wanted, types) if sheet.numbers else sheet.chunks(wanted):
@@ -88,11 +129,10 @@ def read_triples(sheet: Sheet, job: Job, columns: list[int]) -> Iterator[Any]:
             keep = from_numpy(~dropped)
             rows, cols = rows.filter(keep), cols.filter(keep)
             values = None if values is None else values[~dropped]
-        count += len(dropped)
+        cursor.records += len(dropped)
         batch = Batch(row_ids.settled(rows), col_ids.settled(cols), values)
         yield TimedBatch(*batch, times) if clock else batch
-    _refuse_line_of_sizes(sheet, job, count)
-    job.header = job.header or sheet.header
+    cursor.marks = [numbers.decimal, weigher.decimal if weigher else None]
 
 
 def _plain_types(sheet: Sheet, job: Job, columns: list[int]) -> list[pa.DataType]:

@@ -20,6 +20,17 @@ class Chunk(NamedTuple):
     where: Callable[[int], str]
 
 
+class Part(NamedTuple):
+    """Consecutive records of a sheet, which a task can read without the others.
+
+    `read(job, cursor, columns, types)` is like a sheet's `numbers`, and moves the cursor's line.
+    It can be pickled. If there is a `partition`, a Dask `Delayed`, it takes its result first.
+    """
+
+    read: Callable[..., Iterator[Chunk]]
+    partition: Any = None
+
+
 @dataclass
 class Sheet:
     """A delimited file, a worksheet, a Parquet file or a data frame."""
@@ -41,6 +52,10 @@ class Sheet:
     time: int | None = None
     # The column that the user named for the weights, which has no other role.
     weight: int | None = None
+    # For a text, `parse(blocks, job, columns, types)` reads any blocks of it. It can be pickled.
+    parse: Callable[..., Iterator[Chunk]] | None = None
+    # Instead of `chunks`: the whole in parts of about so many bytes, if it can be cut.
+    parts: Callable[[int], list[Part] | None] | None = None
 
     def label(self, column: int) -> str:
         """A column's name, or else its number, for a message."""

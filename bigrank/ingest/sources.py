@@ -41,6 +41,7 @@ def as_store(
     memory: str | int | None,
     shared: bool = False,
     beside: str | None = None,
+    client: Any = None,
 ) -> Store:
     """Open a store, or ingest anything else into one that lasts as long as the object does.
 
@@ -62,7 +63,16 @@ def as_store(
             path = stack.enter_context(scratch_path(is_in_memory(source) and not shared))
         duplicates = reading.get("duplicates")
         options = ReadOptions(**{key: reading[key] for key in reading.keys() - {"duplicates"}})
-        store = ingest(source, path, options, duplicates=duplicates, memory=memory, force=True)
+        store = ingest(
+            source,
+            path,
+            options,
+            duplicates=duplicates,
+            memory=memory,
+            force=True,
+            client=client,
+            resume=None,
+        )
         stack.callback(remove_group, path)
         weakref.finalize(store, stack.pop_all().close)
     return described(store)

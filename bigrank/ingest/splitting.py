@@ -22,9 +22,9 @@ from bigrank.ingest.spool import Spool, Spooled
 from bigrank.ingest.writing import format_of, write_tables
 from bigrank.io import output_files, require_apart
 from bigrank.io.overlap import are_nested
+from bigrank.store.axes import require_line_memory
 from bigrank.store.spelling import spelling
 from bigrank.store.weights import unpacked
-from bigrank.store.writer import require_line_memory
 
 WAYS = ("entry", "row", "time")
 # Lines whose ids are spelled out at once.

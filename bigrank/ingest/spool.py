@@ -1,7 +1,7 @@
 """The lines of a source on the scratch disk, to be read again and again in their order."""
 
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -9,15 +9,29 @@ import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.ingest.batches import BATCH, TimedBatch, Timing
-from bigrank.ingest.ingesting import describe, encode, given_store, write_store
+from bigrank.ingest.checks import check_ids
+from bigrank.ingest.ingesting import (
+    Axes,
+    append_pieces,
+    describe,
+    finish_store,
+    given_store,
+    has_sums,
+)
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.reading import Reading
 from bigrank.ingest.stored import store_entries
-from bigrank.io import scratch_path
-from bigrank.io.scratch import ScratchFile
+from bigrank.io import scratch_folder, scratch_path
+from bigrank.io.places import Local
 from bigrank.store import Ids, Store, StoreWriter
-from bigrank.store.ordering import narrow
+from bigrank.store.axes import number_axes
+from bigrank.store.executor import Executor
+from bigrank.store.runs import ENTRIES, RunWriter
+from bigrank.store.spill import Spill, segment
 from bigrank.store.weights import unpacked
+
+# A run has room for about `BATCH` lines of this many bytes.
+_LINE_BYTES = 128
 
 
 class Spooled(NamedTuple):
@@ -38,19 +52,22 @@ class Spool:
     ids: tuple[Ids, Ids]
 
     def __init__(self) -> None:
-        self._file = ScratchFile()
-        self._runs: list[tuple[int, list[tuple[int, np.dtype]]]] = []
-        self._positions: list[np.ndarray | None] = [None, None]
+        self._stack = ExitStack()
+        self._time_types: set[np.dtype] = set()
         self.count = 0
         self.implicit = self.weighted = False
         # How the source was understood, for people.
         self.account: list[str] = []
 
     def close(self) -> None:
-        self._file.close()
+        self._stack.close()
 
     def fill(self, source: Any, options: ReadOptions, timing: Timing | None, budget: int) -> None:
         """Read a source, with the checks of `ingest`."""
+        self._folder = Local(str(self._stack.enter_context(scratch_folder())))
+        self._executor = Executor(budget)
+        self._executor.spill = Spill(lambda: self._folder)
+        self._writer = RunWriter(self._executor.spill, _LINE_BYTES * BATCH)
         self.implicit = bool(options.implicit)
         if (store := given_store(source, options)) is not None:
             if timing:
@@ -61,15 +78,17 @@ class Spool:
         reading = Reading(source, options, True, timing, takes_weights=True)
         with closing(self._pieces(reading)) as rest:
             pieces, job = chain([next(rest)], rest), reading.job
-            if job.sums and job.found <= 1 and not job.implicit:
+            if has_sums(job):
                 # Repeats that are parts of a sum would not be added when read from another format.
-                with scratch_path(False) as path, StoreWriter(path, budget, "sum") as writer:
-                    store = write_store(pieces, reading, writer, "sum", True)
-                    self._fill_from_store(store)
-                    self.account = describe(store)
+                path = self._stack.enter_context(scratch_path(False))
+                with StoreWriter(path, budget) as writer:
+                    axes = append_pieces(pieces, reading, writer.append)
+                    store = finish_store(writer, axes, job, False)
+                self._fill_from_store(store)
+                self.account = describe(store)
                 return
-            row_ids, col_ids, *self._positions = encode(pieces, job, self._append)
-        self.ids = row_ids, col_ids
+            self._number(axes := append_pieces(pieces, reading, self._append))
+        check_ids(job, *self.ids, *axes[2:])
         self.account = [job.summary.choices(), *job.summary.lines()]
 
     @staticmethod
@@ -82,33 +101,33 @@ class Spool:
     def _fill_from_store(self, store: Store) -> None:
         for entries in store_entries(store, weights=True):
             self._append(*entries)
-        self.ids = store.row_ids, store.col_ids
+        self._number((store.row_ids, store.col_ids, None, None))
 
-    def _append(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, *times: Any) -> None:
+    def _append(self, rows: Any, cols: Any, values: np.ndarray, *times: np.ndarray) -> None:
         numbers, weights = unpacked(values)
         self.weighted = weights is not None
         if numbers.dtype.kind == "c":
             raise InputError("the values are complex, which neither CSV nor Parquet can hold")
-        for start in range(0, len(values), BATCH):
-            part = slice(start, start + BATCH)
-            # An axis has at most 2,000,000,000 ids.
-            fields = [rows[part].astype(np.int32), cols[part].astype(np.int32)]
-            fields += [narrow(values[part]), *(each[part] for each in times)]
-            self._runs.append((len(fields[0]), [(self._file.write(f), f.dtype) for f in fields]))
+        self._writer.add(rows, cols, values, *times)
+        self._time_types |= {each.dtype for each in times if len(each)}
         self.count += len(values)
+
+    def _number(self, axes: Axes) -> None:
+        self._runs = self._writer.close()
+        rows, cols = self._axes = number_axes(self._executor, self._runs, self._folder, *axes)
+        self.ids = rows.ids, cols.ids
 
     @property
     def time_type(self) -> np.dtype:
         """A type that holds the times of every run."""
-        return np.result_type(*{fields[3][1] for _, fields in self._runs})
+        return np.result_type(*self._time_types)
 
     def __iter__(self) -> Iterator[Spooled]:
-        for length, places in self._runs:
-            fields = [np.empty(length, dtype) for _, dtype in places]
-            for field, (position, _) in zip(fields, places, strict=True):
-                self._file.read_into(field, position)
-            for axis, positions in enumerate(self._positions):
-                fields[axis] = fields[axis] if positions is None else positions[fields[axis]]
+        spill = self._executor.spill
+        for number, run in enumerate(self._runs):
+            fields = spill.read_one(segment(run["file"], ENTRIES))
+            for n, axis in enumerate(self._axes):
+                fields[n] = axis.numbering.lookup(number).positions(spill).take(fields[n])
             yield Spooled(*fields)
 
 

@@ -13,7 +13,7 @@ from bigrank.ingest.options import MAX_LINE
 
 BLOCK = 2 * 2**20
 # How far a block's end moves back to keep a quoted cell with line breaks in one piece.
-_LONGEST_QUOTE = 2**20
+LONGEST_QUOTE = 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -57,10 +57,12 @@ def encoding_of(head: bytes, name: str, job: Job) -> str:
     return "utf-8"
 
 
-def read_lines(pieces: Iterable[bytes], name: str, job: Job) -> Iterator[Lines]:
-    """Cut a stream into blocks of lines."""
-    number, rest = 1, b""
-    for piece in _line_feeds(_transcoded(iter(pieces), name, job)):
+def read_lines(
+    pieces: Iterable[bytes], name: str, job: Job, number: int = 1, encoding: str | None = None
+) -> Iterator[Lines]:
+    """Cut a stream into blocks of lines. From the middle of a file, `number` is the first's."""
+    rest = b""
+    for piece in _line_feeds(_transcoded(iter(pieces), name, job, encoding)):
         data = rest + piece
         start = rest.rfind(b"\n") + 1
         stop = data.find(b"\n", len(rest))
@@ -79,9 +81,11 @@ def read_lines(pieces: Iterable[bytes], name: str, job: Job) -> Iterator[Lines]:
         yield Lines(_valid(rest.removesuffix(b"\n") + b"\n", number, name, job), number)
 
 
-def _transcoded(pieces: Iterator[bytes], name: str, job: Job) -> Iterator[bytes]:
+def _transcoded(
+    pieces: Iterator[bytes], name: str, job: Job, encoding: str | None
+) -> Iterator[bytes]:
     piece = next(pieces, b"")
-    encoding = encoding_of(piece, name, job)
+    encoding = encoding or encoding_of(piece, name, job)
     if encoding == "utf-8" and not job.options.encoding:
         yield piece
         yield from pieces
@@ -113,7 +117,7 @@ def _end_of_records(data: bytes) -> int:
     inside = b'"' in data and data.count(b'"', 0, end) % 2
     while inside:
         start = data.rfind(b"\n", 0, data.rfind(b'"', 0, end)) + 1
-        if last - start > _LONGEST_QUOTE:
+        if last - start > LONGEST_QUOTE:
             return last
         inside, end = not data.count(b'"', start, end) % 2, start
     return end

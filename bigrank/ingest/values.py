@@ -51,7 +51,7 @@ class ValueParser:
         self, job: Job, name: str, delimiter: str | None = None, decimal: str | None = None
     ) -> None:
         self._job, self._name, self._delimiter = job, name, delimiter
-        self._decimal = job.options.decimal or decimal
+        self.decimal = job.options.decimal or decimal
         # The user's markers stand for a missing value, and may well be a weight.
         self._markers = job.options.markers if self.noun == "value" else ()
         self._numbers = []
@@ -74,7 +74,7 @@ class ValueParser:
         with suppress(ValueError):
             if np.isinf(complex(text)):
                 return f"{subject} is infinite"
-        other = _OTHER[self._decimal or "."]
+        other = _OTHER[self.decimal or "."]
         if matches(from_text([text]), f"{_plain(other)}|{_grouped(other)}")[0]:
             mark = _OTHER[other]
             return f"{subject} does not have the decimal mark '{mark}' (--decimal)"
@@ -144,7 +144,7 @@ class ValueParser:
 
     def _cast(self, cells: pa.Array) -> np.ndarray | None:
         """The fast route: every cell is a plain number, or empty."""
-        if self._decimal == ",":
+        if self.decimal == ",":
             return None
         bounds, _ = text_buffers(cells)
         if not (filled := bounds[1:] != bounds[:-1]).all():
@@ -159,8 +159,8 @@ class ValueParser:
             values = to_numpy(cells.cast(pa.float64()))
         except pa.ArrowInvalid:
             return None
-        if self._decimal is None and holds(cells, "."):
-            self._decimal = "."
+        if self.decimal is None and holds(cells, "."):
+            self.decimal = "."
             if self._delimiter == ";":
                 self._doubt_points(cells)
         return values
@@ -181,8 +181,8 @@ class ValueParser:
 
         cells = pc.replace_substring(cells, "\u2212", "-")
         fits = {mark: matches(cells, f"{_plain(mark)}|{_grouped(mark)}") for mark in _OTHER}
-        self._decimal = self._decimal or self._find_decimal(cells, fits["."], fits[","])
-        mark = self._decimal or "."
+        self.decimal = self.decimal or self._find_decimal(cells, fits["."], fits[","])
+        mark = self.decimal or "."
         good = cells.filter(from_numpy(fits[mark]))
         if holds(good, _OTHER[mark]) or matches(good, f".*[{_SPACES}].*").any():
             good = pc.replace_substring_regex(good, f"[{_OTHER[mark]}{_SPACES}]", "")

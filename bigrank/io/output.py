@@ -4,7 +4,7 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from types import TracebackType
 from typing import BinaryIO, NamedTuple, Self
@@ -13,9 +13,10 @@ from bigrank.errors import BigrankError, InputError
 from bigrank.io import contents
 from bigrank.io.group import OLD, kind_in
 from bigrank.io.locks import Busy, Lock
-from bigrank.io.places import UNFINISHED, Local, PathLike, Place, Remote, place, resolved
+from bigrank.io.places import UNFINISHED, Local, Memory, PathLike, Place, Remote, place, resolved
+from bigrank.io.scratch import scratch_folder
 
-_NEW = "new"
+_NEW, _WORK = "new", ".work"
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -25,9 +26,16 @@ class Output:
     Entering refuses an existing output, unless `force` is set and bigrank wrote it. With `kind`,
     it must also be of that kind, so that a model cannot replace the store it is fitted on.
     It also refuses one that holds a file of the user's. A file that is added later is kept.
+    What an earlier writer left is removed, unless `resumes` accepts that writer's workspace.
     """
 
-    def __init__(self, path: PathLike, force: bool = False, kind: str | None = None) -> None:
+    def __init__(
+        self,
+        path: PathLike,
+        force: bool = False,
+        kind: str | None = None,
+        resumes: Callable[[Place], bool] | None = None,
+    ) -> None:
         named = place(path)
         self.path = named.path
         self._target = _resolved(named)
@@ -35,14 +43,34 @@ class Output:
         self._directory = self._target.staging_directory()
         self._old, self._new = self._directory / OLD, _new_in(self._directory)
         self._staging = self._new
+        self._resumes, self._suspended = resumes, False
 
     @property
     def staging(self) -> str:
         return self._staging.path
 
+    @contextmanager
+    def workspace(self) -> Iterator[Callable[[], Place]]:
+        """Gives a folder for the writer's own files, which whoever sees the output sees too."""
+        with ExitStack() as stack:
+            if isinstance(self._target, Memory):
+                yield lambda: Local(str(stack.enter_context(scratch_folder())))
+            else:
+                yield lambda: self._work
+
+    def suspend(self) -> None:
+        """Leave what has been written, and the workspace, for a writer that `resumes`."""
+        self._suspended = True
+
+    @property
+    def _work(self) -> Place:
+        return self._directory / (os.path.basename(self._new.path) + _WORK)
+
     def __enter__(self) -> Self:
         self._lock = _lock(self._target)
         try:
+            if self._take_over():
+                return self
             self._recover()
             if self._check():
                 # A fit replaces its checkpoint again and again, and must not be kept from that.
@@ -70,6 +98,16 @@ class Output:
                     self._tidy(failed=error is not None)
             finally:
                 self._lock.release()
+
+    def _take_over(self) -> bool:
+        """Go on with an earlier writer's work, and with its right to replace the output."""
+        for name in self._directory.names() if self._resumes else ():
+            if name.endswith(_WORK) and self._resumes and self._resumes(self._directory / name):
+                self._new, self._force = self._directory / name.removesuffix(_WORK), True
+                in_place = isinstance(self._target, Remote) and not kind_in(self._target)
+                self._staging = self._target if in_place else self._new
+                return True
+        return False
 
     def _check(self) -> bool:
         """Whether there is an output to replace; an error if that is not allowed."""
@@ -109,6 +147,9 @@ class Output:
         self._new.move(self._target)
 
     def _tidy(self, failed: bool) -> None:
+        if self._suspended:
+            return
+        self._work.remove()
         if not self._lock.is_held():
             self._new.remove()
         elif self._staging is not self._target:

@@ -3,7 +3,7 @@
 import os
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO, Self
 
@@ -34,6 +34,10 @@ class Place(ABC):
     @abstractmethod
     def read(self) -> bytes | None:
         """The file's content, or None if there is no such file."""
+
+    @abstractmethod
+    def read_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> Iterator[bytes | None]:
+        """For each (name, start, stop), those bytes of that file in this folder, or None."""
 
     @abstractmethod
     def write(self, data: bytes, exclusive: bool = False) -> None:
@@ -106,6 +110,14 @@ class Local(Place):
                 return file.read()
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
+
+    def read_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> Iterator[bytes | None]:
+        for name, start, stop in ranges:
+            data = None
+            with suppress(FileNotFoundError), open((self / name).path, "rb") as file:
+                file.seek(start)
+                data = file.read(stop - start)
+            yield data
 
     def write(self, data: bytes, exclusive: bool = False) -> None:
         os.makedirs(os.path.dirname(self.path), exist_ok=True)
@@ -186,6 +198,17 @@ class Remote(Place):
         with suppress(FileNotFoundError, IsADirectoryError), self._reaching():
             return self._system.cat_file(self._key)
         return None
+
+    def read_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> Iterator[bytes | None]:
+        """An object store gets the requests all at once."""
+        names, starts, stops = map(list, zip(*ranges, strict=True))
+        with self._reaching():
+            keys = [(self / name)._key for name in names]
+            found = self._system.cat_ranges(keys, starts, stops, on_error="return")
+            for error in found:
+                if isinstance(error, Exception) and not isinstance(error, FileNotFoundError):
+                    raise error
+        return (None if isinstance(data, Exception) else data for data in found)
 
     def write(self, data: bytes, exclusive: bool = False) -> None:
         self._make_parent()

@@ -6,9 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.engine.allocator import return_freed_memory
+from bigrank.engine.executor import DaskExecutor
 from bigrank.ingest import Batch
-from bigrank.ingest.encoding import Encoder
-from bigrank.ingest.ingesting import append_batches
 from bigrank.io.scratch import ScratchFile
 from bigrank.store import Store, StoreWriter
 
@@ -28,12 +27,10 @@ class PairSorter:
     def sort(self, path: str, memory: str | int | None) -> Store:
         """A new store that has each pair once."""
         _release()
-        with StoreWriter(path, memory) as writer:
-            rows, cols = Encoder(), Encoder()
-            append_batches(self._batches(), [rows, cols], writer.append)
-            (row_ids, row_positions), (col_ids, col_positions) = rows.finish(), cols.finish()
-            _release()
-            store = writer.finish(row_ids, col_ids, row_positions, col_positions)
+        with StoreWriter(path, executor=DaskExecutor(memory)) as writer:
+            for batch in self._batches():
+                writer.append(*batch)
+            store = writer.finish()
         _release()
         return store
 

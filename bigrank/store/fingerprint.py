@@ -1,7 +1,5 @@
 """Whether a store holds the entries that a model or a checkpoint was fitted on."""
 
-from contextlib import closing
-
 import numpy as np
 
 from bigrank.budget import memory_budget
@@ -9,10 +7,11 @@ from bigrank.io import scratch_folder
 from bigrank.io.arrays import ArrayWriter, write_array
 from bigrank.io.group import digest
 from bigrank.io.places import Local
-from bigrank.store.ordering import expand, index_type
-from bigrank.store.reader import ID_NAMES, ORDERS, Block, Store
-from bigrank.store.shards import COLS, ROWS
-from bigrank.store.sorter import Sorter
+from bigrank.store.ids import Ids
+from bigrank.store.ordering import expand
+from bigrank.store.reader import ID_NAMES, ORDERS, Store
+from bigrank.store.shards import COLS, ROWS, index_type
+from bigrank.store.writer import StoreWriter
 
 _VERSION_1_DIGITS, _VERSION_1_BLOCK = 32, 2**19
 
@@ -35,27 +34,26 @@ def matches(store: Store, fingerprint: str | None, memory: str | int | None = No
 
 def _as_version_1(store: Store, budget: int) -> str:
     """That fingerprint is a hash of its chunks' checksums, so the chunks are written again."""
-    with scratch_folder() as scratch, closing(Sorter(budget, "error")) as sorter:
+    with scratch_folder() as scratch:
         folder = Local(str(scratch))
-        for number in range(len(store.shards[ROWS])):
-            triples = expand(store.shard(ROWS, number))
-            triples = triples._replace(indices=triples.indices.astype(triples.lines.dtype))
-            for start in range(0, len(triples.values), step := sorter.bucket_size // 2):
-                sorter.add(triples.take(slice(start, start + step)))
-        writers = {
-            f"{ORDERS[axis]}/{name}": ArrayWriter(folder / f"{name}{axis}", kind, _VERSION_1_BLOCK)
-            for axis in (ROWS, COLS)
-            for name, kind in [
-                ("indices", index_type(store.shape[1 - axis])),
-                ("values", store.dtype),
-            ]
-        }
-
-        def append(axis: int, block: Block) -> None:
-            writers[f"{ORDERS[axis]}/indices"].append(block.indices)
-            writers[f"{ORDERS[axis]}/values"].append(block.values)
-
-        sorter.sort(store.shape, (None, None), append, [ROWS, COLS])
+        with StoreWriter(scratch / "transposed", budget) as turning:
+            for number in range(len(store.shards[ROWS])):
+                rows, cols, values = expand(store.shard(ROWS, number))
+                turning.append(cols, rows, values)
+            height, width = map(Ids.positions, store.shape)
+            transposed = turning.finish(width, height)
+        writers: dict[str, ArrayWriter] = {}
+        for axis, side in enumerate((store, transposed)):
+            kinds = {"indices": index_type(side.shape[COLS]), "values": store.dtype}
+            own = {
+                name: ArrayWriter(folder / f"{name}{axis}", kinds[name], _VERSION_1_BLOCK)
+                for name in kinds
+            }
+            for number in range(len(side.shards[ROWS])):
+                block = side.shard(ROWS, number)
+                for name, writer in own.items():
+                    writer.append(getattr(block, name))
+            writers |= {f"{ORDERS[axis]}/{name}": writer for name, writer in own.items()}
         records = {name: writer.close() for name, writer in writers.items()}
         for axis, ids in enumerate((store.row_ids, store.col_ids)):
             offsets = np.append(0, np.cumsum(store.counts(axis)))

@@ -59,7 +59,7 @@ def _filled(piece: pa.Array) -> tuple[Values, np.ndarray]:
     """The ids with 0 or no text for each null, whatever lay under it; and where the nulls are."""
     import pyarrow as pa
 
-    nulls = are_true(piece.is_null())
+    nulls = are_true(piece.is_null()) if piece.null_count else np.zeros(len(piece), bool)
     if pa.types.is_integer(piece.type):
         return np.where(nulls, 0, integers_of(piece)), nulls.nonzero()[0]
     text = piece.cast(pa.large_string())

@@ -1,146 +1,131 @@
-"""Writes sorted entries as shards. See docs/store-format.md."""
+"""Sorts buckets into shards, and makes a store of those. See docs/store-format.md."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from bigrank.io.arrays import ArrayWriter, Record, write_array
+from bigrank.io.arrays import ArrayWriter, Record
 from bigrank.io.group import digest, seal
 from bigrank.io.places import Place
-from bigrank.store.ids import Ids
-from bigrank.store.ordering import index_type, narrow
-from bigrank.store.reader import ID_NAMES, ORDERS, VERSION, Block
-from bigrank.store.shards import MOST_LINES, ROWS, shard_end
+from bigrank.store.ordering import Repeated, narrow, sort_lines, tally_line
+from bigrank.store.reader import ORDERS, VERSION, Block
+from bigrank.store.shards import ROWS, index_type, shard_end
+from bigrank.store.shuffle import Bucket, Edges
+from bigrank.store.spill import Spill
 from bigrank.store.summary import Summary
 from bigrank.store.weights import unpacked
 
 # A shard's array is one chunk, unless a single line is longer than this.
 _LONGEST_CHUNK = 2**22
-_ID_DIMENSIONS = {"row_ids": ["row"], "col_ids": ["col"]}
 
 
-class Layout:
-    """A store that is being written. `axes` are those that get shards."""
+class Shard(TypedDict):
+    """A shard that has been written. Only one of rows has summaries."""
 
-    def __init__(
-        self,
-        folder: Place,
-        shape: tuple[int, int],
-        dtype: np.dtype,
-        size: int,
-        axes: list[int],
-        weighted: bool = False,
-    ) -> None:
-        self._folder, self._shape, self._dtype, self._size = folder, shape, dtype, size
-        self._sides = {axis: _Side(shape[axis], size) for axis in axes}
-        self._records: dict[str, Record] = {}
-        self._summary = Summary()
-        self._weights = Summary() if weighted else None
-        self._widest = dtype
+    records: dict[str, Record]
+    entries: int
+    dtype: str
+    values: list[Any]
+    weights: list[Any]
 
-    def add(self, axis: int, block: Block) -> None:
-        """Append the next entries of one order. A line may continue in the next block.
 
-        Any weights are packed with the values, as the sorter has them.
-        """
-        side = self._sides[axis]
-        side.add(block)
-        while (shard := side.take(final=False)) is not None:
-            self._write(axis, shard)
+class Layout(NamedTuple):
+    """What all shards of a store have in common. `size` is the most entries for one."""
 
-    def close(self, ids: tuple[Ids, Ids], appended: int, source: Mapping[str, Any]) -> None:
-        for axis, side in self._sides.items():
-            while (shard := side.take(final=True)) is not None:
-                self._write(axis, shard)
-        for name, some in zip(ID_NAMES, ids, strict=True):
-            for key, array in some.to_arrays(name).items():
-                self._records[key] = write_array(
-                    self._folder / key, array, _ID_DIMENSIONS.get(key, ())
-                )
-        entries, records = self._sides[ROWS].entries[-1], dict(sorted(self._records.items()))
-        attrs = {
-            "shape": self._shape,
-            "entries": entries,
-            "dtype": self._widest.name,
-            **self._summary.result(),
-            "shard_size": self._size,
-            "shards": {
-                ORDERS[axis]: {"lines": side.lines, "entries": side.entries}
-                for axis, side in self._sides.items()
-            },
-            "repeated": appended - entries,
-            "fingerprint": digest([self._shape, records])[:40],
-            "source": dict(source),
-        }
-        if self._weights is not None:
-            weights = self._weights.result()
-            attrs |= {"mean_weight": weights["mean"], "max_weight": weights["max"]}
-        seal(self._folder, "store", VERSION, attrs, records)
+    folder: Place
+    shape: tuple[int, int]
+    size: int
+    is_complex: bool
+    weighted: bool
 
-    def _write(self, axis: int, shard: Block) -> None:
-        values, weights = unpacked(shard.values)
-        values = narrow(values.astype(np.result_type(self._dtype, values), copy=False))
-        self._widest = np.result_type(self._widest, values)
-        if axis == ROWS:
-            self._summary.add(values, weights)
-        group = f"{ORDERS[axis]}/{len(self._sides[axis].lines) - 2}"
-        indices = shard.indices.astype(index_type(self._shape[1 - axis]), copy=False)
-        arrays = {"offsets": shard.offsets, "indices": indices, "values": values}
-        if self._weights is not None:
+    def write(self, axis: int, group: str, block: Block) -> Shard:
+        """Write whole lines, whose values are `packed` with any weights."""
+        values, weights = unpacked(block.values)
+        least = np.complex64 if self.is_complex else np.float32
+        values = narrow(values.astype(np.result_type(least, values), copy=False))
+        indices = block.indices.astype(index_type(self.shape[1 - axis]), copy=False)
+        arrays = {"offsets": block.offsets, "indices": indices, "values": values}
+        if self.weighted:
             # An empty shard has no records.
             arrays["weights"] = np.zeros(0, np.float32) if weights is None else narrow(weights)
-            if axis == ROWS:
-                self._weights.add(arrays["weights"])
+        records, summaries = {}, (Summary(), Summary())
         for name, array in arrays.items():
             chunk = max(1, min(len(array), _LONGEST_CHUNK))
-            writer = ArrayWriter(self._folder / group / name, array.dtype, chunk)
+            writer = ArrayWriter(self.folder / group / name, array.dtype, chunk)
             writer.append(array)
             dimension = "edge" if name == "offsets" else "entry"
-            self._records[f"{group}/{name}"] = writer.close(dimensions=[dimension])
+            records[f"{group}/{name}"] = writer.close(dimensions=[dimension])
+        if axis == ROWS:
+            summaries[0].add(values, weights)
+            summaries[1].add(arrays.get("weights", values[:0]))
+        return {
+            "records": records,
+            "entries": len(values),
+            "dtype": values.dtype.name,
+            "values": summaries[0].record(),
+            "weights": summaries[1].record(),
+        }
+
+    def seal(
+        self,
+        edges: Edges,
+        shards: list[Shard],
+        ids: Mapping[str, Record],
+        read: int,
+        source: Mapping[str, Any],
+    ) -> None:
+        """Write the manifest. `shards` follow the `edges`, and hold so many entries as `read`."""
+        written = (item for shard in shards for item in shard["records"].items())
+        records = dict(sorted(chain(ids.items(), written)))
+        orders, left = {}, iter(shards)
+        for axis, lines in edges.items():
+            counts = [next(left)["entries"] for _ in lines[1:]]
+            orders[ORDERS[axis]] = {"lines": lines, "entries": np.cumsum([0, *counts])}
+        entries = int(orders[ORDERS[ROWS]]["entries"][-1])
+        attrs = {
+            "shape": self.shape,
+            "entries": entries,
+            "dtype": np.result_type(*{shard["dtype"] for shard in shards}).name,
+            **Summary.of([part for shard in shards for part in shard["values"]]).result(),
+            "shard_size": self.size,
+            "shards": orders,
+            "repeated": read - entries,
+            "fingerprint": digest([self.shape, records])[:40],
+            "source": dict(source),
+        }
+        if self.weighted:
+            weights = Summary.of([part for shard in shards for part in shard["weights"]]).result()
+            attrs |= {"mean_weight": weights["mean"], "max_weight": weights["max"]}
+        seal(self.folder, "store", VERSION, attrs, records)
 
 
-class _Side:
-    """Holds the entries of one order until they make a shard, however they arrive."""
+def write_bucket(bucket: Bucket, spill: Spill, layout: Layout, policy: str) -> Shard | list[int]:
+    """A task. Where `policy` forbids repeats, the result may be the row and column of one."""
+    width = layout.shape[1 - bucket.axis]
+    try:
+        # Only a single line overfills a shard. A slot for each index may then take less memory.
+        if bucket.entries > max(layout.size, width // 2):
+            block = tally_line(bucket.read(spill, at_once=False), bucket.first, width, policy)
+        else:
+            block = sort_lines(bucket.read(spill), bucket.first, bucket.stop, width, policy)
+    except Repeated as repeated:
+        return list(repeated.args)[:: 1 if bucket.axis == ROWS else -1]
+    return layout.write(bucket.axis, f"{ORDERS[bucket.axis]}/{bucket.number}", block)
 
-    def __init__(self, length: int, size: int) -> None:
-        self._length, self._size = length, size
-        self.lines, self.entries = [0], [0]
-        # For the lines from `lines[-1]` on, of which the last may be incomplete.
-        self._offsets = np.zeros(1, np.int64)
-        self._pieces: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def add(self, block: Block) -> None:
-        # Its first lines may be empty, and those of a shard already taken.
-        empty = int(block.offsets.searchsorted(0, "right")) - 1
-        at, held = block.first + empty - self.lines[-1], self._offsets
-        ends = held[-1] + block.offsets[empty + 1 :].astype(np.int64)
-        gap = np.full(max(0, at + 1 - len(held)), held[-1])
-        self._offsets = np.concatenate([held[: at + 1], gap, ends])
-        self._pieces.append((block.indices, block.values))
-
-    def take(self, final: bool) -> Block | None:
-        """The next shard, once no later entry can change where it ends."""
-        first, offsets = self.lines[-1], self._offsets
-        if first == self._length:
-            return None
-        if final and (lacking := min(self._length - first, MOST_LINES) + 1 - len(offsets)) > 0:
-            offsets = np.pad(offsets, (0, lacking), "edge")
-        stop = shard_end(offsets, 0, self._size)
-        if not final and stop >= len(offsets) - 1:
-            return None
-        count = int(offsets[stop])
-        self.lines.append(first + stop)
-        self.entries.append(self.entries[-1] + count)
-        self._offsets = offsets[stop:] - count
-        return Block(first, offsets[: stop + 1], *self._release(count))
-
-    def _release(self, count: int) -> list[np.ndarray]:
-        taken = [] if count else [(np.zeros(0, np.int32), np.zeros(0, np.float32))]
-        while count:
-            indices, values = self._pieces.pop(0)
-            if len(values) > count:
-                self._pieces.insert(0, (indices[count:], values[count:]))
-            taken.append((indices[:count], values[:count]))
-            count -= len(taken[-1][1])
-        return [np.concatenate(parts) for parts in zip(*taken, strict=True)]
+def shard_edges(counts: Iterable[np.ndarray], size: int) -> np.ndarray:
+    """Where shards begin, and the last ends, from the entries of each line in consecutive parts."""
+    edges, offsets = [0], np.zeros(1, np.int64)
+    for part in chain(counts, [None]):
+        if part is not None:
+            offsets = np.concatenate([offsets, offsets[-1] + np.cumsum(part)])
+        while len(offsets) > 1:
+            stop = shard_end(offsets, 0, size)
+            # Later lines may yet join a shard that reaches the end of this part.
+            if part is not None and stop >= len(offsets) - 1:
+                break
+            edges.append(edges[-1] + stop)
+            offsets = offsets[stop:]
+    return np.array(edges)

@@ -1,18 +1,17 @@
-"""Puts entries that fit in memory into row and column order, and merges repeated ones."""
+"""Sorts the entries of some lines in memory, and merges repeated ones."""
 
-import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.store.reader import Block
+from bigrank.store.shards import position_type
 from bigrank.store.weights import packed, unpacked
 
 DUPLICATES = ("last", "mean", "sum", "error")
-# SciPy sorts twice as fast as NumPy, which repays its import at twenty times this many entries.
-_SMALL = 150_000
+_KEY_BITS = 63
 
 
 class Triples(NamedTuple):
@@ -26,11 +25,13 @@ class Triples(NamedTuple):
     values: np.ndarray
 
     def take(self, which: slice | np.ndarray) -> "Triples":
+        if isinstance(which, np.ndarray) and which.dtype != bool:
+            return Triples(*(part.take(which) for part in self))
         return Triples(*(part[which] for part in self))
 
 
 class Repeated(Exception):
-    """An entry came twice under the policy "error". The arguments are its row and column."""
+    """An entry came twice under the policy "error". The arguments are its line and its index."""
 
 
 class Tally:
@@ -53,9 +54,13 @@ class Tally:
     def add(self, slots: np.ndarray, values: np.ndarray) -> None:
         np.add.at(self.counts, slots, 1)
         if not self._adds:
+            self._values = self._values.astype(np.result_type(self._values, values), copy=False)
             self._values.put(slots, values)
             return
         values, weights = unpacked(values)
+        if values.dtype.kind == "c":
+            self._values = self._values.astype(np.complex128, copy=False)
+            self._moments = None if self._moments is None else self._moments + 0j
         values = values.astype(self._values.dtype, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
             np.add.at(self._values, slots, values)
@@ -85,16 +90,6 @@ def _finite(sums: np.ndarray, name: str = "values") -> np.ndarray:
     return sums
 
 
-def position_type(size: int) -> np.dtype:
-    """The type of positions below `size` while they are being sorted."""
-    return np.dtype(np.int32 if size < 2**31 else np.int64)
-
-
-def index_type(size: int) -> np.dtype:
-    """The type in which positions below `size` are stored."""
-    return np.dtype(np.uint16) if size <= 2**16 else position_type(size)
-
-
 def narrow(values: np.ndarray) -> np.ndarray:
     """The values in single precision if that loses nothing, and otherwise in double."""
     values, weights = unpacked(values)
@@ -122,82 +117,56 @@ def ascends(keys: np.ndarray) -> bool:
     return all(bool((part[1:] >= part[:-1]).all()) for part in (keys[:1024], keys))
 
 
-def compress(entries: Triples) -> Block:
-    """Group at least one entry by line. Within a line they keep their order, and their repeats."""
-    lines, indices, values = entries
-    first, last = int(lines.min()), int(lines.max())
-    if not ascends(lines):
-        if len(lines) >= _SMALL * (1 if "scipy.sparse" in sys.modules else 20):
-            return _counting_sort(entries, first, last)
-        lines, indices, values = entries.take(_radix_order(lines - first, last - first))
-    offsets = lines.searchsorted(np.arange(first, last + 2, dtype=lines.dtype))
-    return Block(first, offsets, indices, values)
-
-
-def _radix_order(keys: np.ndarray, largest: int) -> np.ndarray:
-    """A stable argsort. NumPy's takes linear time only on keys of 16 bits."""
-    order = np.argsort(keys.astype(np.uint16), kind="stable")
-    for shift in range(16, largest.bit_length(), 16):
-        digits = (keys >> shift).astype(np.uint16)
-        order = order.take(np.argsort(digits.take(order), kind="stable"))
-    return order
-
-
-def _counting_sort(entries: Triples, first: int, last: int) -> Block:
-    from scipy.sparse import coo_array
-
-    lines, indices, values = entries
-    if first < len(lines) // 16:
-        first = 0  # A few empty lines cost less than a shifted copy.
-    shape = (last + 1 - first, int(indices.max()) + 1)
-    # SciPy moves only numbers, so records follow their positions.
-    moved = np.arange(len(lines), dtype=position_type(len(lines))) if values.dtype.names else values
-    matrix = coo_array((moved, (lines - first if first else lines, indices)), shape=shape)
-    # Otherwise SciPy follows its counting sort by sorting each line and summing repeats.
-    matrix.has_canonical_format = True
-    grouped = matrix.tocsr()
-    values = grouped.data if moved is values else values.take(grouped.data)
-    return Block(first, grouped.indptr, grouped.indices, values)
-
-
 def expand(block: Block) -> Triples:
     stop = block.first + len(block.offsets) - 1
     lines = np.arange(block.first, stop, dtype=position_type(stop))
     return Triples(lines.repeat(np.diff(block.offsets)), block.indices, block.values)
 
 
-def transpose(block: Block) -> Block:
-    """The same entries in the other order. Indices then ascend within each line."""
-    lines, indices, values = expand(block)
-    return compress(Triples(indices, lines, values))
+def sort_lines(parts: Iterable[Triples], first: int, stop: int, width: int, policy: str) -> Block:
+    """The lines from `first` to `stop`, with ascending indices below `width` and no repeats."""
+    if not (parts := list(parts)):
+        empty = np.zeros(0, np.int32), np.zeros(0, np.float32)
+        return Block(first, np.zeros(stop - first + 1, np.int64), *empty)
+    lines, indices, values = join(parts)
+    del parts
+    bits = (width - 1).bit_length()
+    keys = np.subtract(lines, first, dtype=np.int64)
+    keys <<= bits
+    keys |= indices
+    del lines
+    if not ascends(keys):
+        keys, order = _stable_sort(keys, (stop - first - 1).bit_length() + bits)
+        values = values.take(order)
+        del order
+    if (repeats := keys[1:] == keys[:-1]).any():
+        if policy == "error":
+            line, index = divmod(int(keys[repeats.argmax()]), 1 << bits)
+            raise Repeated(first + line, index)
+        lasts = np.append(~repeats, True)
+        keys, values = keys[lasts], _merged(values, np.append(False, repeats), lasts, policy)
+    offsets = keys.searchsorted(np.arange(stop - first + 1) << bits)
+    keys &= (1 << bits) - 1
+    return Block(first, offsets, keys.astype(position_type(width)), values)
 
 
-def in_orders(by_row: Block, policy: str, both: bool) -> tuple[Block, Block | None]:
-    """Sort entries that are grouped by row, and merge repeats. With `both`, by column too."""
-    if not _neighbours(by_row, np.less_equal).any():
-        return by_row, transpose(by_row) if both else None
-    by_col = transpose(by_row)
-    repeats = _neighbours(by_col, np.equal)
-    if repeats.any():
-        by_col = _merge(by_col, repeats, policy)
-    return transpose(by_col), by_col if both else None
+def _stable_sort(keys: np.ndarray, bits: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted keys, which have so many `bits`, and where each was. It overwrites `keys`."""
+    spare = (len(keys) - 1).bit_length()
+    if bits + spare > _KEY_BITS:
+        order = np.argsort(keys, kind="stable")
+        return keys.take(order), order
+    # NumPy sorts values with vector instructions, several times faster than it finds their order.
+    keys <<= spare
+    keys |= np.arange(len(keys), dtype=position_type(len(keys)))
+    keys.sort()
+    order = keys & ((1 << spare) - 1)
+    keys >>= spare
+    return keys, order
 
 
-def _neighbours(block: Block, compare: np.ufunc) -> np.ndarray:
-    """`compare(index, the one before it in its line)` for each entry; False for a line's first."""
-    flags = np.empty(len(block.indices) + 1, bool)
-    compare(block.indices[1:], block.indices[:-1], out=flags[1:-1])
-    flags[block.offsets] = False
-    return flags[:-1]
-
-
-def _merge(by_col: Block, repeats: np.ndarray, policy: str) -> Block:
-    first, offsets, rows, values = by_col
-    if policy == "error":
-        at = int(repeats.argmax())
-        raise Repeated(int(rows[at]), first + int(offsets.searchsorted(at, "right")) - 1)
-    offsets = offsets - np.flatnonzero(repeats).searchsorted(offsets)
-    lasts = np.append(~repeats[1:], True)
+def _merged(values: np.ndarray, repeats: np.ndarray, lasts: np.ndarray, policy: str) -> np.ndarray:
+    """`repeats` marks the entries that repeat the one before, and `lasts` the last of each pair."""
     merged = values[lasts]
     if policy != "last":
         involved = repeats | ~lasts
@@ -207,4 +176,17 @@ def _merge(by_col: Block, repeats: np.ndarray, policy: str) -> Block:
         totals = tally.values(slice(None))
         merged = merged.astype(np.result_type(merged, totals), copy=False)
         merged[repeats[lasts]] = totals
-    return Block(first, offsets, rows[lasts], merged)
+    return merged
+
+
+def tally_line(parts: Iterable[Triples], line: int, width: int, policy: str) -> Block:
+    """The same for one line of any number of entries, with a part in memory at a time."""
+    tally = None
+    for _, indices, values in parts:
+        tally = tally or Tally(width, values.dtype, policy)
+        tally.add(indices, values)
+    assert tally is not None
+    if policy == "error" and tally.counts.max() > 1:
+        raise Repeated(line, int((tally.counts > 1).argmax()))
+    indices = np.flatnonzero(tally.counts)
+    return Block(line, np.array([0, len(indices)]), indices, tally.values(indices))

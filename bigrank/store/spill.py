@@ -1,115 +1,124 @@
-"""Entries that do not fit in memory: runs on the scratch disk, gathered by ranges of lines."""
+"""Arrays on their way from one task to another: files of segments, each with a checksum."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any, TypeVar
+import json
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, NamedTuple, TypedDict
 
+import google_crc32c
 import numpy as np
 
-from bigrank.io.scratch import ScratchFile
-from bigrank.store.ordering import Triples, ascends
+from bigrank.errors import InputError
+from bigrank.io.places import Place
 
-THREADS = 2
-Result = TypeVar("Result")
+_ALIGNMENT = 16
 
 
-@dataclass
-class SpilledRun:
-    """Entries in a scratch file. Once grouped, bucket b is those from cuts[b] to cuts[b + 1]."""
+class SpillFile(TypedDict):
+    """Segment k is the bytes from `edges[k]` to `edges[k + 1]`."""
 
-    starts: list[int]
-    dtypes: list[np.dtype]
-    cuts: np.ndarray
+    name: str
+    edges: Any
+
+
+class Segment(NamedTuple):
+    name: str
+    start: int
+    stop: int
+
+
+def segment(file: SpillFile, number: int) -> Segment:
+    return Segment(file["name"], int(file["edges"][number]), int(file["edges"][number + 1]))
 
 
 class Spill:
-    """Runs of entries, in order of arrival. A bucket is a range of lines, across all runs."""
+    """The files of a `folder`. The first `room` bytes stay in this process's memory instead.
 
-    def __init__(self) -> None:
-        self.file = ScratchFile()
-        self.runs: list[SpilledRun] = []
-
-    def write(self, entries: Triples, cuts: np.ndarray | None = None) -> SpilledRun:
-        """Store a run, which the caller adds to `runs` in its turn."""
-        starts = [self.file.write(part) for part in entries]
-        cuts = np.array([0, len(entries.values)]) if cuts is None else cuts
-        return SpilledRun(starts, [part.dtype for part in entries], cuts)
-
-    def regroup(
-        self,
-        run: SpilledRun,
-        edges: np.ndarray,
-        buckets: np.ndarray,
-        convert: Callable[..., Triples],
-    ) -> None:
-        """Convert a run and group it by bucket, in place. `buckets` gives each line's."""
-        stored = self.gather(0, [run])
-        entries = convert(stored)
-        if ascends(entries.lines):
-            run.cuts = entries.lines.searchsorted(edges.astype(entries.lines.dtype))
-        else:
-            keys = buckets[entries.lines]
-            order = np.argsort(keys, kind="stable")
-            run.cuts = np.append(0, np.cumsum(np.bincount(keys, minlength=len(edges) - 1)))
-            entries = entries.take(order)
-        for number, (part, before) in enumerate(zip(entries, stored, strict=True)):
-            if part is not before:
-                fits = part.itemsize <= before.itemsize
-                run.starts[number] = self.file.write(part, run.starts[number] if fits else None)
-                run.dtypes[number] = part.dtype
-
-    def size(self, bucket: int) -> int:
-        return sum(int(run.cuts[bucket + 1] - run.cuts[bucket]) for run in self.runs)
-
-    def holders(self, bucket: int) -> list[SpilledRun]:
-        """The runs that have entries in a bucket."""
-        return [run for run in self.runs if run.cuts[bucket + 1] > run.cuts[bucket]]
-
-    def gather(self, bucket: int, runs: list[SpilledRun]) -> Triples:
-        """A bucket's entries in these runs, in order of arrival."""
-        return Triples(*(self._gather_part(bucket, runs, part) for part in range(3)))
-
-    def _gather_part(self, bucket: int, runs: list[SpilledRun], part: int) -> np.ndarray:
-        ends = np.cumsum([0, *(run.cuts[bucket + 1] - run.cuts[bucket] for run in runs)])
-        whole = np.empty(ends[-1], np.result_type(*{run.dtypes[part] for run in runs}))
-        for run, (start, stop) in zip(runs, pairwise(ends), strict=True):
-            dtype = run.dtypes[part]
-            piece = whole[start:stop] if dtype == whole.dtype else np.empty(stop - start, dtype)
-            self.file.read_into(piece, run.starts[part] + int(run.cuts[bucket]) * dtype.itemsize)
-            if dtype != whole.dtype:
-                whole[start:stop] = piece
-        return whole
-
-
-def cut_lines(counts: np.ndarray, limit: int, most_lines: int | None = None) -> np.ndarray:
-    """Edges of ranges of lines that each have at most `limit` entries, or else a single line."""
-    ends = np.cumsum(counts)
-    edges = [0]
-    while (first := edges[-1]) < len(counts):
-        stop = int(ends.searchsorted(ends[first] - counts[first] + limit, "right"))
-        edges.append(min(max(stop, first + 1), first + (most_lines or limit)))
-    return np.array(edges)
-
-
-def in_order(
-    function: Callable[[Any], Result], jobs: Iterable[Any], wait: bool = True
-) -> Generator[Result, None, None]:
-    """`map` on a few threads, which run no further ahead of the consumer than their number.
-
-    Closing it waits for the threads. A caller that may drop it unclosed must pass `wait=False`:
-    the garbage collector can run under `threading`'s own locks, where a join never returns.
+    Every file has a new name, so a task that runs twice spoils nothing that another is reading.
     """
-    pool = ThreadPoolExecutor(THREADS, "bigrank-store")
-    try:
-        running: deque[Future[Result]] = deque()
-        for job in jobs:
-            running.append(pool.submit(function, job))
-            if len(running) > THREADS:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
-    finally:
-        pool.shutdown(wait, cancel_futures=True)
+
+    def __init__(self, folder: Callable[[], Place], room: int = 0) -> None:
+        self._find_folder, self._room = folder, room
+        self._held: dict[str, bytes] = {}
+
+    @cached_property
+    def folder(self) -> Place:
+        return self._find_folder()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"folder": self.folder, "_room": 0, "_held": {}}
+
+    def write(self, segments: Iterable[Sequence[np.ndarray]]) -> SpillFile:
+        """Keep some vectors in each segment. One with no vectors takes no bytes."""
+        parts = list(map(_encoded, segments))
+        name, data = uuid.uuid4().hex, b"".join(buffer for part in parts for buffer in part)
+        if 0 < len(data) + sum(map(len, list(self._held.values()))) <= self._room:
+            self._held[name] = data
+        else:
+            (self.folder / name).write(data)
+        sizes = (sum(map(len, part)) for part in parts)
+        return {"name": name, "edges": list(accumulate(sizes, initial=0))}
+
+    def read(self, segments: Sequence[Segment]) -> Iterator[list[np.ndarray]]:
+        """The vectors of each segment, as read-only arrays."""
+        stored = [one for one in segments if one.stop > one.start and one.name not in self._held]
+        fetched = self.folder.read_ranges(stored) if stored else iter(())
+        for name, start, stop in segments:
+            if start == stop:
+                yield []
+                continue
+            data = memoryview(self._held[name])[start:stop] if name in self._held else next(fetched)
+            yield self._decoded(name, np.frombuffer(data or b"", np.uint8), stop - start)
+
+    def read_one(self, one: Segment) -> list[np.ndarray]:
+        return next(self.read([one]))
+
+    def remove(self, file: SpillFile) -> None:
+        if self._held.pop(file["name"], None) is None:
+            (self.folder / file["name"]).unlink()
+
+    def share(self) -> None:
+        """Keep everything in the folder from now on, where other processes can read it."""
+        self._room = 0
+        while self._held:
+            name, data = self._held.popitem()
+            (self.folder / name).write(data)
+
+    def _decoded(self, name: str, data: np.ndarray, size: int) -> list[np.ndarray]:
+        if len(data) != size or _checksum([data[4:]]) != data[:4].tobytes():
+            raise InputError(
+                f"{(self.folder / name).path} is missing or damaged. It held entries on their way "
+                "into the store, so the ingest has to start again"
+            )
+        at, vectors = int.from_bytes(data[4:8].tobytes(), "little"), []
+        for description, length in json.loads(data[8:at].tobytes()):
+            vectors.append(
+                np.frombuffer(data, np.lib.format.descr_to_dtype(description), length, at)
+            )
+            at += vectors[-1].nbytes + len(_padding(vectors[-1].nbytes))
+        return vectors
+
+
+def _encoded(vectors: Sequence[np.ndarray]) -> list[Any]:
+    """A checksum, where the vectors start, their types and lengths in JSON, and their bytes."""
+    if not vectors:
+        return []
+    header = json.dumps([(np.lib.format.dtype_to_descr(v.dtype), len(v)) for v in vectors]).encode()
+    header += _padding(8 + len(header))
+    buffers: list[Any] = [(8 + len(header)).to_bytes(4, "little") + header]
+    for vector in vectors:
+        buffers += [np.ascontiguousarray(vector).view(np.uint8), _padding(vector.nbytes)]
+    return [_checksum(buffers), *buffers]
+
+
+def _padding(size: int) -> bytes:
+    return b" " * (-size % _ALIGNMENT)
+
+
+def _checksum(buffers: list[Any]) -> bytes:
+    checksum = 0
+    for buffer in buffers:
+        checksum = google_crc32c.extend(checksum, buffer)
+    return checksum.to_bytes(4, "little")

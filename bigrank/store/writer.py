@@ -1,33 +1,44 @@
-"""Writes a store from batches of entries in any order, within a memory budget."""
+"""Writes a store from entries in any order, in stages of tasks. See docs/ingest.md."""
 
-from collections.abc import Mapping
+import logging
+import os
+import shutil
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from types import TracebackType
 from typing import Any, Self
 
 import numpy as np
 
-from bigrank.budget import format_bytes, memory_budget
-from bigrank.errors import InputError, warn, whole
+from bigrank.budget import format_bytes
+from bigrank.errors import BigrankError, InputError, warn, whole
+from bigrank.io.arrays import Record
 from bigrank.io.output import Output
-from bigrank.io.places import PathLike, place
+from bigrank.io.places import Local, PathLike, place
+from bigrank.store.axes import Axis, number_axes
+from bigrank.store.executor import Executor
+from bigrank.store.id_writer import write_ids
 from bigrank.store.ids import Ids
-from bigrank.store.layout import Layout
-from bigrank.store.ordering import DUPLICATES, Repeated, Triples, narrow, position_type
-from bigrank.store.reader import COLS, ROWS, Store
-from bigrank.store.shards import default_size, needs_columns
-from bigrank.store.sorter import LEAST_BYTES, Sorter
-from bigrank.store.weights import packed, unpacked
+from bigrank.store.layout import Layout, Shard, shard_edges, write_bucket
+from bigrank.store.ordering import DUPLICATES
+from bigrank.store.reader import ID_NAMES, Store
+from bigrank.store.resuming import resumes
+from bigrank.store.runs import Run, RunWriter
+from bigrank.store.shards import COLS, ROWS, default_size, needs_columns
+from bigrank.store.shuffle import Edges, shuffle
 
-# Counts, offsets and their temporaries, for each row and each column.
-LINE_BYTES = 24
+# Fewer entries than this are not worth a graph, and more than this a word on progress.
+SMALL, _LARGE = 2**20, 20_000_000
 
 
 class StoreWriter:
     """A context in which to `append` entries and then `finish`, which publishes the store.
 
     Leaving the context without finishing leaves the path as it was. `duplicates` says what becomes
-    of entries with the same row and column: "last", "mean", "sum" or "error".
+    of entries with the same row and column: "last", "mean", "sum" or "error". `executor` runs the
+    tasks, within its own budget. If `resume` is the identity that a killed writer of this path was
+    started with, its results are used.
     """
 
     def __init__(
@@ -37,25 +48,27 @@ class StoreWriter:
         duplicates: str = "last",
         shard_size: int | None = None,
         force: bool = False,
+        *,
+        executor: Executor | None = None,
+        resume: str | None = None,
     ) -> None:
         if duplicates not in DUPLICATES:
             choices = ", ".join(DUPLICATES)
             raise InputError(f"duplicates must be one of {choices}, not {duplicates!r}")
+        self.duplicates, self.executor = duplicates, executor or Executor(memory)
         self._shard_size = None if shard_size is None else whole("shard_size", shard_size, 1)
-        self._budget = memory_budget(memory)
-        self._output = Output(path, force, "store")
-        self._sorter = Sorter(self._budget, duplicates)
+        self._output = Output(path, force, "store", partial(resumes, resume) if resume else None)
         self._stack: ExitStack | None = None
-        self._appended = 0
-        self._codes = [0, 0]
-        self._dtype: np.dtype = np.dtype(np.float32)
-        self._weighted = False
+        self._runs: list[Run] = []
+        self._weighted: bool | None = None
 
     def __enter__(self) -> Self:
-        stack = ExitStack()
-        stack.enter_context(self._output)
-        stack.callback(self._sorter.close)
-        self._stack = stack
+        with ExitStack() as stack:
+            stack.enter_context(self._output)
+            self.executor.open(stack.enter_context(self._output.workspace()))
+            stack.push(self._stop)
+            self._own = RunWriter(self.executor.spill, self.executor.room)
+            self._stack = stack.pop_all()
         return self
 
     def __exit__(
@@ -66,116 +79,129 @@ class StoreWriter:
             error = error or InputError("the store was not finished")
             stack.__exit__(type(error), error, trace)
 
+    def _stop(self, kind: type | None, error: BaseException | None, trace: object) -> None:
+        """A signal or the loss of the cluster is no fault of the work, which is kept to resume."""
+        keep = self.executor.has_journal and kind in (KeyboardInterrupt, BigrankError)
+        if keep:
+            self._output.suspend()
+            logging.getLogger("bigrank").info("To go on from here, run it again with --resume.")
+        self.executor.close(wait=not keep)
+        if error is None:
+            self.executor.end_journal()
+
     def expect(self, entries: int, dtype: Any) -> None:
-        """Optional: fail now, not later, if the scratch disk is too small for so many values."""
-        self._sorter.expect(entries, 8 + np.dtype(dtype).itemsize)
+        """Optional: fail now, not later, if the disk is too small to sort so many values."""
+        needed, folder = entries * 2 * (8 + np.dtype(dtype).itemsize), self.executor.spill.folder
+        if isinstance(folder, Local) and needed > self.executor.budget:
+            free = shutil.disk_usage(os.path.dirname(folder.path)).free
+            if needed > free:
+                raise BigrankError(
+                    f"not enough disk space to write {self._output.path}: "
+                    f"{format_bytes(needed)} is needed, and {format_bytes(free)} is free"
+                )
 
     def append(self, rows: Any, cols: Any, values: Any) -> None:
-        """Add entries. `rows` and `cols` are non-negative integer codes. The arrays are copied.
+        """Add entries. `rows` and `cols` are Arrow arrays of ids, or else codes, which are copied.
 
         `values` may be `packed` with positive weights, in every call or in none.
         """
         self._require_open()
-        rows, cols, values = np.asarray(rows), np.asarray(cols), np.asarray(values)
-        if values.ndim != 1 or not rows.shape == cols.shape == values.shape:
+        rows, cols, values = *map(_checked, (rows, cols)), np.asarray(values)
+        if values.ndim != 1 or not len(rows) == len(cols) == len(values):
             raise InputError("rows, columns and values must be vectors of the same length")
         if len(values):
-            weighted = values.dtype.names is not None
-            if self._appended and weighted != self._weighted:
-                raise InputError("either all entries of a store have weights, or none has")
-            self._weighted = weighted
-        step = min(self._sorter.bucket_size // 2, 2**20)
-        for start in range(0, len(values), step):
-            piece = Triples(rows, cols, values).take(slice(start, start + step))
-            codes = [self._own_codes(axis, piece[axis]) for axis in (ROWS, COLS)]
-            self._sorter.add(Triples(codes[ROWS], codes[COLS], self._own_values(piece.values)))
-        self._appended += len(values)
+            self._require_weights(values.dtype.names is not None)
+            self._own.add(rows, cols, values)
+
+    def extend(self, runs: Iterable[Run]) -> None:
+        """Add the entries that tasks have written to the executor's spill."""
+        self._runs += self._own.close()
+        for run in runs:
+            self._require_weights(run["weighted"])
+            self._runs.append(run)
 
     def finish(
         self,
-        row_ids: Ids,
-        col_ids: Ids,
+        row_ids: Ids | None = None,
+        col_ids: Ids | None = None,
         row_positions: np.ndarray | None = None,
         col_positions: np.ndarray | None = None,
         source: Mapping[str, Any] | None = None,
+        check: Callable[[Ids, Ids], None] | None = None,
     ) -> Store:
-        """Sort, write and publish. `row_positions[code]` is a code's position in `row_ids`."""
+        """Sort, write and publish. `check` sees the ids before the entries are sorted.
+
+        The ids and positions are those of `number_axes`.
+        """
         stack = self._require_open()
         self._stack = None
         with stack:
-            if not self._appended:
-                raise InputError("there are no entries to store")
-            shape = len(row_ids), len(col_ids)
-            require_line_memory(shape, self._budget)
-            positions = (
-                _checked_positions(row_positions, self._codes[ROWS], shape[ROWS]),
-                _checked_positions(col_positions, self._codes[COLS], shape[COLS]),
+            self.extend(())
+            executor, runs, folder = self.executor, self._runs, place(self._output.staging)
+            read = self._counted()
+            given = row_ids, col_ids, row_positions, col_positions
+            axes = number_axes(executor, runs, folder, *given)
+            if check is not None:
+                check(axes[ROWS].ids, axes[COLS].ids)
+            records: dict[str, Record] = {}
+            for name, axis in zip(ID_NAMES, axes, strict=True):
+                if axis.records is not None:
+                    records |= axis.records
+                elif axis.ids.kind != "positions":
+                    records |= write_ids(folder, name, axis.ids.pieces(), executor.budget)
+            shape = len(axes[ROWS].ids), len(axes[COLS].ids)
+            size, is_complex = (
+                self._shard_size or default_size(read),
+                any(r["is_complex"] for r in runs),
             )
-            size = self._shard_size or default_size(self._appended)
-            axes = [ROWS, COLS] if needs_columns(shape, self._appended, size) else [ROWS]
-            folder = place(self._output.staging)
-            layout = Layout(folder, shape, self._dtype, size, axes, self._weighted)
-            try:
-                self._sorter.sort(shape, positions, layout.add, axes)
-            except Repeated as repeated:
-                raise _repeated(row_ids, col_ids, *repeated.args) from None
-            layout.close((row_ids, col_ids), self._appended, source or {})
+            layout = Layout(folder, shape, size, is_complex, bool(self._weighted))
+            sharded = (ROWS, COLS) if needs_columns(shape, read, size) else (ROWS,)
+            edges = {axis: shard_edges(axes[axis].line_counts(), size) for axis in sharded}
+            layout.seal(edges, self._shards(axes, edges, layout), records, read, source or {})
         return Store(self._output.path)
+
+    def _counted(self) -> int:
+        """How many entries there are to sort. If they are many, the executor is started."""
+        if not (read := sum(run["entries"] for run in self._runs)):
+            raise InputError("there are no entries to store")
+        if any(run["rounded"] for run in self._runs):
+            warn("integer values beyond 2**53 are rounded to double precision")
+        if read > _LARGE:
+            logging.getLogger("bigrank").info(f"Sorting and writing {read:,} entries...")
+        if read > SMALL:
+            self.executor.start()
+        return read
+
+    def _shards(self, axes: list[Axis], edges: Edges, layout: Layout) -> list[Shard]:
+        executor, shards = self.executor, []
+        buckets = shuffle(executor, self._runs, [axis.numbering for axis in axes], edges)
+        for shard in executor.map(write_bucket, buckets, executor.spill, layout, self.duplicates):
+            if isinstance(shard, list):
+                raise repeated_error(axes[ROWS].ids, axes[COLS].ids, *shard)
+            shards.append(shard)
+        return shards
 
     def _require_open(self) -> ExitStack:
         if self._stack is None:
             raise RuntimeError("a StoreWriter works inside its `with` block, until it is finished")
         return self._stack
 
-    def _own_codes(self, axis: int, codes: np.ndarray) -> np.ndarray:
-        if codes.dtype.kind not in "iu" or codes.min() < 0:
-            raise InputError("row and column codes must be non-negative integers")
-        self._codes[axis] = max(self._codes[axis], int(codes.max()) + 1)
-        require_line_memory((self._codes[ROWS], self._codes[COLS]), self._budget)
-        return codes.astype(position_type(self._codes[axis]))
-
-    def _own_values(self, values: np.ndarray) -> np.ndarray:
-        values, weights = unpacked(values)
-        if values.dtype.kind not in "biufc":
-            raise InputError(f"values must be numbers, not {values.dtype}")
-        if values.dtype.kind in "iu" and max(int(values.max()), -int(values.min())) > 2**53:
-            warn("integer values beyond 2**53 are rounded to double precision")
-        owned = narrow(values)
-        if not np.isfinite(owned).all():
-            raise InputError(f"values must be finite, and one is {owned[~np.isfinite(owned)][0]}")
-        if owned.dtype.kind == "c":
-            self._dtype = np.dtype(np.complex64)
-        if weights is None:
-            return owned.copy() if owned is values else owned
-        if weights.dtype.kind not in "biuf" or not ((weights > 0) & (weights < np.inf)).all():
-            raise InputError("weights must be positive and finite")
-        return packed(owned, narrow(weights))
+    def _require_weights(self, weighted: bool) -> None:
+        if self._weighted not in (None, weighted):
+            raise InputError("either all entries of a store have weights, or none has")
+        self._weighted = weighted
 
 
-def require_line_memory(shape: tuple[int, int], budget: int, more: int = 0) -> None:
-    """Refuse a shape whose arrays of one item a line, and `more` bytes, exceed the budget."""
-    needed = LINE_BYTES * sum(shape) + more
-    if needed > max(budget, LEAST_BYTES):
-        raise InputError(
-            f"a matrix of {shape[ROWS]:,} x {shape[COLS]:,} needs at least {format_bytes(needed)} "
-            f"of memory, and the budget is {format_bytes(budget)}; raise --memory"
-        )
+def _checked(ids: Any) -> Any:
+    if hasattr(ids, "__arrow_c_array__"):
+        return ids
+    codes = np.atleast_1d(ids)
+    if len(codes) and (codes.ndim != 1 or codes.dtype.kind not in "iu" or codes.min() < 0):
+        raise InputError("row and column codes must be non-negative integers")
+    return codes
 
 
-def _checked_positions(positions: np.ndarray | None, codes: int, lines: int) -> np.ndarray | None:
-    if positions is None:
-        if codes > lines:
-            raise InputError(f"an entry has the position {codes - 1:,}, among {lines:,} ids")
-        return None
-    positions = np.asarray(positions)[:codes]
-    if len(positions) < codes or positions.min() < 0 or positions.max() >= lines:
-        raise InputError(f"each of the {codes:,} codes needs a position among the {lines:,} ids")
-    if np.array_equal(positions, np.arange(codes, dtype=position_type(codes))):
-        return None
-    return positions.astype(position_type(lines), copy=False)
-
-
-def _repeated(row_ids: Ids, col_ids: Ids, row: int, col: int) -> InputError:
+def repeated_error(row_ids: Ids, col_ids: Ids, row: int, col: int) -> InputError:
     row_id, col_id = row_ids.take([row])[0].as_py(), col_ids.take([col])[0].as_py()
     return InputError(
         f"duplicate entry: row {row_id!r}, column {col_id!r} appears more than once; "

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bigrank.ingest.dialect import split_records
-from bigrank.ingest.encoding import Encoder
 from bigrank.ingest.regular import parse_regular
+from bigrank.store import coding
 
 NAMES = ["007", "NA", "a b", 'say "x"', "é", "a,b;c|d", "1.50", "-0", "it's", "two\nlines"]
 
@@ -113,9 +113,15 @@ def test_odd_ids_among_plain_numbers_stay_as_typed(write, entries, small_blocks,
 @given(st.lists(st.lists(st.integers(0, 50) | st.integers(0, 10**6), min_size=1), min_size=1))
 def test_codes_lead_back_to_their_ids(late, batches):
     batches = [*batches, late, batches[0]]
-    encoder = Encoder()
-    codes = np.concatenate([encoder.encode([pa.array(batch)]) for batch in batches])
-    ids, positions = encoder.finish()
+    ids, codes = coding.encode([coding.from_arrow(pa.array(batch)) for batch in batches])
     given_ids = [type(late[0])(one) for batch in batches for one in batch]
-    assert ids.to_numpy().tolist() == sorted(set(given_ids))
-    assert ids.take(positions[codes]).to_pylist() == given_ids
+    assert ids.tolist() == sorted(set(given_ids))
+    assert [ids.tolist()[code] for code in codes] == given_ids
+
+
+@given(st.text("ab", max_size=9), st.lists(st.text("\0aé😀", max_size=12), min_size=1))
+def test_text_ids_ascend_by_their_bytes(start, ends):
+    texts = [start + end for end in ends]
+    ids, codes = coding.encode([pa.array(texts)])
+    assert ids.tolist() == sorted(set(texts), key=str.encode)
+    assert ids.take(codes).tolist() == texts

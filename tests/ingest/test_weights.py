@@ -19,7 +19,7 @@ from bigrank.errors import BigrankWarning, InputError
 from bigrank.ingest import ReadOptions, read
 from bigrank.ingest.stored import store_entries
 from bigrank.sampling.view import Holdout, View
-from bigrank.store import COLS, ROWS, Ids, Store, StoreWriter, ordering, sorter
+from bigrank.store import COLS, ROWS, Ids, Store, StoreWriter, executor, ordering
 from bigrank.store.weights import packed
 
 LINES = [(1, 10, 4.0, 2.0), (1, 20, 0.0, 0.5), (2, 10, 2.5, 1.0), (3, 20, -1.0, 0.1)]
@@ -236,9 +236,9 @@ def test_every_way_of_sorting_gives_one_store(tmp_path, monkeypatch, rule):
         "sum": (pairs.v.sum(), pairs.w.mean()),
     }
     np.testing.assert_allclose(held(whole), pd.concat(expected[rule], axis=1).reset_index())
-    monkeypatch.setattr(ordering, "_SMALL", 1)
-    assert written("scipy").fingerprint == whole.fingerprint
-    monkeypatch.setattr(sorter.Sorter, "bucket_size", 250)
+    monkeypatch.setattr(ordering, "_KEY_BITS", 0)
+    assert written("argsort").fingerprint == whole.fingerprint
+    monkeypatch.setattr(executor, "LEAST_BYTES", 20_000)
     assert written("on disk").fingerprint == whole.fingerprint
 
 

@@ -158,7 +158,7 @@ def test_a_slice_of_text_past_2_gib(kind):
 
 
 def test_long_text_comes_in_smaller_batches(monkeypatch):
-    monkeypatch.setattr(frames, "_RUN_TEXT", 1000)
+    monkeypatch.setattr(frames, "RUN_TEXT", 1000)
     users = [f"{n:0100}" for n in range(50)]
     for ids in (pa.array(users), pa.array(users, pa.string_view()), pd.Categorical(users)):
         batches = list(read(pa.table({"user": ids, "item": [1] * 50, "rating": [1] * 50})))

@@ -155,10 +155,8 @@ def test_death_at_any_step_leaves_one_whole_version_and_no_obstacle(root, before
     assert [version for version, _ in itertools.groupby(seen)] == [before, after]
 
 
-@pytest.mark.parametrize(
-    ("memory", "message"), [("4GB", "disk space to write"), ("1MB", "scratch disk space")]
-)
-def test_a_disk_that_takes_no_more_leaves_the_earlier_store_whole(tmp_path, memory, message):
+@pytest.mark.parametrize("memory", ["4GB", "1MB"])
+def test_a_disk_that_takes_no_more_leaves_the_earlier_store_whole(tmp_path, memory):
     code = """
 import resource
 from bigrank.errors import BigrankError
@@ -171,16 +169,16 @@ except BigrankError as error:
 """
     before = synth(tmp_path / "s", 20, 20, 100, 2)
     with process(code, before.path, memory) as line:
-        assert message in line
+        assert "disk space to write" in line
     assert os.listdir(tmp_path) == ["s"]
     assert Store(before.path).fingerprint == before.fingerprint
     assert len(before.shard(0, 0).values) == 100
 
 
-def test_short_scratch_is_found_before_the_work(tmp_path, monkeypatch):
+def test_a_short_disk_is_found_before_the_work(tmp_path, monkeypatch):
     usage = shutil.disk_usage(tmp_path)._replace(free=10**9)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
-    with pytest.raises(BigrankError, match=r"24 GB more is needed, and 1 GB is free.*TMPDIR"):
+    with pytest.raises(BigrankError, match="24 GB is needed, and 1 GB is free"):
         synth(tmp_path / "s", 10**6, 10**5, 10**9, 2, "ratings")
     assert not os.listdir(tmp_path)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from bigrank.errors import BigrankWarning, InputError
 from bigrank.io import remove_group
-from bigrank.store import COLS, ROWS, Ids, StoreWriter, layout, ordering, shards, sorter
+from bigrank.store import COLS, ROWS, Ids, StoreWriter, executor, ordering, shards
 
 
 def write(path, rows, cols, values, shape, batch=10**6, positions=(), **options):
@@ -69,13 +69,12 @@ def test_both_orders_match_a_dictionary_on_every_path(
     moves = [random.permutation(size) if permute else np.arange(size) for size in shape]
     expected = merged(moves[ROWS][codes[ROWS]], moves[COLS][codes[COLS]], values, policy)
     stores = []
-    # In memory by NumPy, in memory by SciPy, and on disk in buckets of about 20 entries.
-    for least, small in ((10**7, 10**6), (10**7, 0), (4000, 10)):
+    # In one run, with keys too long to pack, and on disk in runs of about 20 entries.
+    for least, bits in ((10**7, 63), (10**7, 0), (1500, 63)):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(sorter, "LEAST_BYTES", least)
-            patch.setattr(ordering, "_SMALL", small)
-            for module in (layout, shards):
-                patch.setattr(module, "MOST_LINES", 9)
+            patch.setattr(executor, "LEAST_BYTES", least)
+            patch.setattr(ordering, "_KEY_BITS", bits)
+            patch.setattr(shards, "MOST_LINES", 9)
             options = {"memory": "1MB", "duplicates": policy, "shard_size": shard_size}
             path = f"memory://{uuid.uuid4().hex}"
             stores.append(write(path, *codes, values, shape, 37, moves, **options))
@@ -98,7 +97,7 @@ def test_both_orders_match_a_dictionary_on_every_path(
 @pytest.mark.parametrize("least", [10**7, 4000])
 @pytest.mark.parametrize("shape", [(50, 2), (2, 50)])
 def test_a_repeat_under_error_names_its_ids(tmp_path, monkeypatch, least, shape):
-    monkeypatch.setattr(sorter, "LEAST_BYTES", least)
+    monkeypatch.setattr(executor, "LEAST_BYTES", least)
     rows, cols = np.divmod(np.arange(100), shape[COLS])
     with StoreWriter(tmp_path / "s", "1MB", "error") as writer:
         writer.append(rows, cols, np.ones(100))
@@ -154,7 +153,7 @@ def test_the_summary_holds_at_any_scale(tmp_path, scale, shift):
         (([0.5], [0], [1]), "integers"),
         (([0, 1], [0], [1]), "same length"),
         (([2], [0], [1]), "among 2 ids"),
-        (([10**13], [0], [1]), "the budget is"),
+        (([10**13], [0], [1]), "among 2 ids"),
         (([], [], []), "no entries"),
         (([0, 0], [0, 0], [1e308, 1e308]), "too large"),
     ],
@@ -184,10 +183,8 @@ def test_the_caller_may_reuse_its_arrays(tmp_path):
 
 @pytest.mark.parametrize("kind", ["tall", "half in a column", "one cell"])
 def test_skewed_data_is_sorted_within_the_allowance(tmp_path, monkeypatch, kind):
-    import scipy.sparse  # noqa: F401  Its import is not the writer's memory.
-
     allowance, shape = 6 * 10**6, (50_000, 20)
-    monkeypatch.setattr(sorter, "LEAST_BYTES", allowance)
+    monkeypatch.setattr(executor, "LEAST_BYTES", allowance)
     keys = np.random.default_rng(0).permutation(10**6)
     rows, cols = np.divmod(keys, 20)
     if kind == "half in a column":
@@ -216,11 +213,3 @@ def test_a_store_pickles_small_and_notices_a_replacement(tmp_path):
     assert listed(pickle.loads(pickle.dumps(other)), ROWS) == [(0, 1, 4)]
     with pytest.raises(InputError, match="not the one"):
         pickle.loads(pickled)
-
-
-@pytest.mark.parametrize("lines", [5, 2**16, 2**16 + 1, 10**6])
-def test_grouping_by_line_is_stable(lines):
-    keys = np.random.default_rng(0).integers(0, lines, 5000).astype(np.int32) + 70_000
-    keys[:2] = 70_000 + lines - 1, 70_000
-    block = ordering.compress(ordering.Triples(keys, np.arange(5000), np.zeros(5000)))
-    assert np.array_equal(block.indices, np.argsort(keys, kind="stable"))
