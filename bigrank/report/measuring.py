@@ -1,14 +1,18 @@
 """A model's errors beside the baseline's, from one pass over some entries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import starmap
 
 import numpy as np
 
+from bigrank.ingest.stored import store_entries
+from bigrank.io.scratch import ScratchFile
 from bigrank.serve import Model
-from bigrank.serve.evaluating import MatchedEntries
-from bigrank.serve.predicting import GROUPS, activity, values_at
+from bigrank.serve.evaluating import Matched
+from bigrank.serve.predicting import GROUPS, activity, pieces, values_at
 from bigrank.serve.ranking_metrics import Ranking
+from bigrank.store import Store
 
 # The histogram shows a random sample of this many residuals; the other figures use all.
 _SAMPLE = 200_000
@@ -55,13 +59,40 @@ def _names(groups: np.ndarray) -> list[str]:
     return [str(g) if g < 2 else f"{2 ** (g - 1):,}\u2013{2**g - 1:,}" for g in groups.tolist()]
 
 
-def measure(model: Model, baseline: Model | None, entries: MatchedEntries) -> Errors:
+def fitted_entries(model: Model, store: Store) -> Iterator[Matched]:
+    """The entries in the store of the fit, whose positions are the model's own."""
+    for rows, cols, values in store_entries(store):
+        for piece in pieces(len(rows), 1):
+            at = rows[piece], cols[piece].astype(np.int64)
+            yield model.rows.known(at[0]), model.cols.known(at[1]), values[piece]
+
+
+def put_aside(entries: Iterable[Matched], file: ScratchFile) -> Iterator[Matched]:
+    """Take all the entries now, and give them again later."""
+    parts = []
+    for batch in entries:
+        kind = [(f"part {number}", part.dtype) for number, part in enumerate(batch)]
+        for piece in pieces(len(batch[0]), 1):
+            records = np.rec.fromarrays([part[piece] for part in batch], kind)
+            parts.append((file.write(records), len(records), kind))
+
+    def read(position: int, count: int, kind: list[tuple[str, np.dtype]]) -> Matched:
+        file.read_into(records := np.empty(count, kind), position)
+        rows, cols, values = (records[name] for name, _ in kind)
+        return rows, cols, values
+
+    return starmap(read, parts)
+
+
+def measure(model: Model, baseline: Model | None, entries: Iterable[Matched]) -> Errors:
     models = [model] if baseline is None else [model, baseline]
     places = [(_places(model, other, 0), _places(model, other, 1)) for other in models]
     counts = np.zeros(GROUPS, np.int64)
     squares, absolute = np.zeros((2, len(models), GROUPS))
-    sample, random, match = np.empty((len(models) + 1, 0)), np.random.default_rng(0), entries.match
+    sample, random = np.empty((len(models) + 1, 0)), np.random.default_rng(0)
+    unknown = np.zeros(2, np.int64)
     for rows, cols, values in entries:
+        unknown += np.count_nonzero(rows < 0), np.count_nonzero(cols < 0)
         residuals = np.array(
             [
                 values - values_at(other, row_places(rows), col_places(cols))
@@ -74,7 +105,7 @@ def measure(model: Model, baseline: Model | None, entries: MatchedEntries) -> Er
             squares[line] += np.bincount(groups, errors**2, GROUPS)
             absolute[line] += np.bincount(groups, errors, GROUPS)
         sample = _sampled(sample, np.vstack([random.random(len(rows)), residuals.real]))
-    return Errors(counts, squares, absolute, sample[1:], match.unknown_rows, match.unknown_cols)
+    return Errors(counts, squares, absolute, sample[1:], *unknown.tolist())
 
 
 def _places(model: Model, other: Model, axis: int) -> Callable[[np.ndarray], np.ndarray]:

@@ -1,26 +1,34 @@
 """Gathers the report's figures and fills in its template."""
 
+import logging
 import os
 from collections.abc import Mapping
+from contextlib import ExitStack, closing
 from importlib.resources import files
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from bigrank import __version__
+from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, require, warn
 from bigrank.io import output_file, require_apart
+from bigrank.io.scratch import ScratchFile
 from bigrank.model.feedback import VALIDATION_TOP
-from bigrank.report.measuring import Errors, measure, ndcg_by_group
+from bigrank.report.measuring import Errors, fitted_entries, measure, ndcg_by_group, put_aside
 from bigrank.serve import Model, load
+from bigrank.serve.batching import release_memory
 from bigrank.serve.evaluating import DEFAULT_TOP, MatchedEntries, check_top, reading_for
-from bigrank.serve.ranking_metrics import Ranking, verdict
+from bigrank.serve.ranking_metrics import Ranking, measure_lists, verdict
 from bigrank.serve.training import files_behind, fitted_on, missing_text, training_store
 from bigrank.store import Store
 from bigrank.store.id_cache import CHUNKS
 
 # Lists score every cell of the tested rows, and so many cells take some seconds.
 _CHEAP_LISTS = 10**10
+# What the process takes under the smallest budgets: Matplotlib and the kernels are most of it.
+_LEAST_MEMORY, _LEAST_WITH_LISTS = 380 * 10**6, 430 * 10**6
 
 
 def write_report(
@@ -45,7 +53,9 @@ def write_report(
     if top is not None and test is None:
         raise InputError("--top (top=) scores lists on test entries; give --test (test=) too")
     for module in ("jinja2", "matplotlib"):
-        require(module, "report", "the report")
+        # They are loaded last, when the work has given its memory back.
+        if find_spec(module) is None:
+            require(module, "report", "the report")
     fitted = model if isinstance(model, Model) else load(model)
     reading = reading_for(fitted, reading)
     require_apart(path, files_behind(fitted), test, store)
@@ -55,21 +65,59 @@ def write_report(
             top = check_top(fitted, top, entries)
         elif entries is not None and _gets_lists(fitted):
             top = DEFAULT_TOP
-        baseline = training = held_out = ranking = None
-        if entries is not None and not fitted.implicit:
-            baseline = _baseline(entries, memory)
-            with MatchedEntries(fitted, entries, {}, memory) as matched:
-                training = measure(fitted, baseline, matched)
-        if test is not None:
-            with MatchedEntries(fitted, test, reading, memory, top is not None) as matched:
-                held_out = None if reading.get("implicit") else measure(fitted, baseline, matched)
-                ranking = None if top is None else matched.ranking(top, entries)
+        _note_memory(memory, top is not None)
+        training, held_out, ranking = _measured(fitted, entries, test, top, reading, memory)
         missing = None
         if entries is None and "entries" in fitted.data:
             what = "ranking metrics" if fitted.implicit else "training errors and the baseline"
             missing = f"{what} need {missing_text(fitted)}."
             warn(missing)
+        release_memory()
         file.write(_render(fitted, training, held_out, ranking, missing).encode(errors="replace"))
+
+
+def _measured(
+    model: Model,
+    entries: Store | None,
+    test: Any,
+    top: int | None,
+    reading: dict[str, Any],
+    memory: str | int | None,
+) -> tuple[Errors | None, Errors | None, Ranking | None]:
+    """The errors on the training `entries` and on the `test`, and the lists' scores.
+
+    The test is read first, and put aside: the kernels, once loaded, leave less room for a reader.
+    """
+    baseline = training = waiting = pairs = None
+    with ExitStack() as stack:
+        if test is not None:
+            lists = top is not None
+            matched = stack.enter_context(MatchedEntries(model, test, reading, memory, lists))
+            if not reading.get("implicit"):
+                waiting = put_aside(matched, stack.enter_context(closing(ScratchFile())))
+            pairs = matched.pairs() if lists else None
+            release_memory()
+        if entries is not None and not model.implicit:
+            baseline = _baseline(entries, memory)
+            if entries.fingerprint == model.data.get("fingerprint"):
+                training = measure(model, baseline, fitted_entries(model, entries))
+            else:
+                given = stack.enter_context(MatchedEntries(model, entries, {}, memory))
+                training = measure(model, baseline, given)
+        held_out = None if waiting is None else measure(model, baseline, waiting)
+        if pairs is None or top is None:
+            return training, held_out, None
+        del baseline
+        release_memory()
+        return training, held_out, measure_lists(model, pairs, top, entries, memory, None)
+
+
+def _note_memory(memory: str | int | None, lists: bool) -> None:
+    if (least := _LEAST_WITH_LISTS if lists else _LEAST_MEMORY) > memory_budget(memory):
+        logging.getLogger("bigrank").info(
+            "Note: with its libraries the report may take about %s, which is past the budget.",
+            format_bytes(least),
+        )
 
 
 def _gets_lists(model: Model) -> bool:

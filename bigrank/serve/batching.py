@@ -7,12 +7,13 @@ from itertools import groupby
 import numpy as np
 import pyarrow as pa
 
+from bigrank.engine.allocator import return_freed_memory
 from bigrank.ingest import Batch
 from bigrank.model import Result
 from bigrank.store.id_cache import CHUNKS, allowance
 
 # While it is looked up and predicted, a pair takes so many bytes, and so many copies of its ids.
-_PAIR_BYTES, _ID_COPIES = 80, 4
+_PAIR_BYTES, _ID_COPIES = 120, 2
 # A batch may take so many times what a cache may.
 _ALLOWANCES = 2
 # What is cached of chunks that are read in order, once for each batch.
@@ -54,3 +55,9 @@ def _emptied(waiting: list[Batch]) -> Batch:
     waiting.clear()
     joined = None if values[0] is None else np.concatenate(values)
     return Batch(pa.concat_arrays(rows), pa.concat_arrays(cols), joined)
+
+
+def release_memory() -> None:
+    """Give back what the allocators keep, since the next stage sizes itself by what is left."""
+    pa.default_memory_pool().release_unused()
+    return_freed_memory()

@@ -16,15 +16,15 @@ from bigrank.model import Result
 from bigrank.serve.batching import cache_for_batches, joined_batches
 from bigrank.serve.pair_sorter import PairSorter
 from bigrank.serve.predicting import Matcher, tell_read, values_at
-from bigrank.serve.ranking_metrics import Ranking, measure_lists
+from bigrank.serve.ranking_metrics import measure_lists
 from bigrank.serve.training import latest_store, missing_text, training_store
 from bigrank.store import Store
-from bigrank.store.id_cache import CHUNKS
 
 DEFAULT_TOP = 10
 # Above this share of the test, a note becomes a warning.
 _MANY = 0.1
-_Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+# Row positions, column positions and values. An unknown line is -1.
+Matched = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def reading_for(model: Result, reading: dict[str, Any]) -> dict[str, Any]:
@@ -36,7 +36,7 @@ def reading_for(model: Result, reading: dict[str, Any]) -> dict[str, Any]:
 class MatchedEntries(ExitStack):
     """A context in which to iterate once over (row positions, column positions, values).
 
-    With `for_lists`, the pairs are also put aside. `ranking` sorts them into a scratch store, which
+    With `for_lists`, the pairs are also put aside. `pairs` sorts them into a scratch store, which
     has each row's pairs together and each pair once.
     """
 
@@ -55,22 +55,19 @@ class MatchedEntries(ExitStack):
         self._sorter = self.enter_context(closing(PairSorter())) if keep else None
         self._batches = self.enter_context(closing(self._read(ReadOptions(**reading))))
 
-    def __iter__(self) -> Iterator[_Entries]:
+    def __iter__(self) -> Iterator[Matched]:
         return self._batches
 
-    def ranking(self, top: int, entries: Store | None, client: Any = None) -> Ranking:
-        """Read what is left, and score the lists that leave out the training `entries`."""
+    def pairs(self) -> Store:
+        """Read what is left, and give a store of the pairs, which lasts as long as the context."""
         for _ in self:
             pass
         if self._sorter is None:
-            test = as_store(self._source, {}, self._memory)
-        else:
-            path = self.enter_context(scratch_path(is_in_memory(self._source)))
-            test = self._sorter.sort(path, self._memory)
-        with CHUNKS.within(self._memory):
-            return measure_lists(self._model, test, top, entries, self._memory, client)
+            return as_store(self._source, {}, self._memory)
+        path = self.enter_context(scratch_path(is_in_memory(self._source)))
+        return self._sorter.sort(path, self._memory)
 
-    def _read(self, options: ReadOptions) -> Generator[_Entries, None, None]:
+    def _read(self, options: ReadOptions) -> Generator[Matched, None, None]:
         reading = read(self._source, options)
         with cache_for_batches(self._model, self._memory):
             for batch in joined_batches(reading, self._model, self._memory):
@@ -119,7 +116,9 @@ def evaluate(
         raise InputError("--store (store=) is for the ranking metrics; give --top (top=) too")
     with MatchedEntries(model, source, reading, memory, top is not None) as test:
         errors = {} if implicit else _errors(model, test)
-        lists = {} if top is None else test.ranking(top, entries, client).summary()
+        lists = {}
+        if top is not None:
+            lists = measure_lists(model, test.pairs(), top, entries, memory, client).summary()
     counts = {key: getattr(test.match, key) for key in ("count", "unknown_rows", "unknown_cols")}
     if lists:
         _tell_of_pairs(model, test, lists["seen_pairs"])

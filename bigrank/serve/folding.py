@@ -22,7 +22,7 @@ from bigrank.serve.returning import NOUNS, StoredHistory, latest
 from bigrank.serve.training import latest_store, missing_text, training_store
 from bigrank.serve.updating import NewEntries, Update, in_model
 from bigrank.store import COLS, Store
-from bigrank.store.id_cache import CHUNKS
+from bigrank.store.id_cache import CHUNKS, allowance
 from bigrank.store.ordering import DUPLICATES, Triples
 from bigrank.store.weights import packed, unpacked
 
@@ -30,7 +30,7 @@ log = logging.getLogger("bigrank")
 
 AXES = ("rows", "cols")
 # What a new entry takes, what a line takes, and each of its coordinates; and too little to tell of.
-_ENTRY_BYTES, _LINE_BYTES, _COORDINATE_BYTES, _SMALL = 150, 200, 60, 2**25
+_ENTRY_BYTES, _LINE_BYTES, _COORDINATE_BYTES, _SMALL = 150, 200, 90, 2**25
 
 
 def fold_in(
@@ -169,10 +169,12 @@ def _warn_of_memory(model: Result, store: Store, axis: int, memory: str | int | 
     """The new entries and their lines' solutions are held whole, since the model keeps them."""
     line = _LINE_BYTES + _COORDINATE_BYTES * (model.rank + 1)
     need = _ENTRY_BYTES * store.entries + line * store.shape[axis]
-    if need > _SMALL and LIBRARIES + need > (budget := memory_budget(memory)):
+    if need < _SMALL:
+        return
+    if (need := need + LIBRARIES + allowance(memory)) > (budget := memory_budget(memory)):
         warn(
             f"folding in {store.entries:,} entries of {store.shape[axis]:,} {NOUNS[axis]}s takes "
-            f"about {format_bytes(LIBRARIES + need)}, and the memory budget is "
+            f"about {format_bytes(need)}, and the memory budget is "
             f"{format_bytes(budget)}; to keep within it, append them to the store and fit with "
             "--start (start=)"
         )

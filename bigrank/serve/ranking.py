@@ -14,6 +14,7 @@ from bigrank.budget import spare
 from bigrank.engine import Engine, current_client
 from bigrank.kernels.ranking import Columns, best_columns
 from bigrank.model.lists import offsets_of
+from bigrank.serve.batching import release_memory
 from bigrank.serve.candidates import Band, Candidates
 from bigrank.serve.pairs import Lists, owners_of, packed
 from bigrank.serve.predicting import pieces
@@ -73,8 +74,9 @@ def search(
                 costs += 96 * queries.offered.counts
             few = len(costs) <= _TASK_ROWS and costs.sum() <= _LEAST_WAVE
             if engine is None and not few:
+                release_memory()
                 engine = stack.enter_context(Engine(client or current_client(), memory=memory))
-                size = min(_WAVE_BYTES * engine.slots, max(spare(engine.budget) // 2, size))
+                size = min(_WAVE_BYTES * engine.slots, max(spare(engine.budget) // 4, size))
             for wave in [slice(0, len(costs))] if few and len(costs) else _waves(costs, size):
                 left, first = queries.left(wave), wave.start
                 caps = np.vecdot(left, candidates.typical)

@@ -21,9 +21,12 @@ from bigrank.serve.ranking import Queries, search
 from bigrank.serve.recommending import columns_for, fitted_rows
 from bigrank.serve.seen import Seen, match_columns
 from bigrank.store import ROWS, Ids, Store
+from bigrank.store.id_cache import CHUNKS
 
 # The test rows, or the columns' counts, that are taken at a time.
 _PART = 2**17
+# What a test row takes while it is in a part, and the rows that a part may always have.
+_ROW_BYTES, _LEAST_PART = 500, 2**14
 
 
 @dataclass(frozen=True)
@@ -89,12 +92,13 @@ class _Part:
         return self.pairs[self.pairs.searchsorted(asked)] == asked
 
 
-def _parts(model: Result, test: Store) -> Iterator[_Part]:
+def _parts(model: Result, test: Store, room: int) -> Iterator[_Part]:
+    size = min(max(room // _ROW_BYTES, _LEAST_PART), _PART)
     places = model.col_ids.lookup(test.col_ids)
     for number, first in enumerate(test.shards[ROWS].lines[:-1].tolist()):
         offsets, indices = test.pattern(ROWS, number)
         filled = np.flatnonzero(np.diff(offsets))
-        for piece in pieces(len(filled), 1, _PART):
+        for piece in pieces(len(filled), 1, size):
             lines = filled[piece]
             labels = test.row_ids.take(first + lines)
             positions = model.row_ids.lookup(labels)
@@ -173,9 +177,10 @@ def measure_lists(
             finish=lambda best: ours.add(part, best.queries, best.columns),
         )
 
-    columns = columns_for(prepared, None, room)
-    for _ in search(map(queries, _parts(model, test)), columns, top, memory, client):
-        pass
+    with CHUNKS.limited(room):
+        columns = columns_for(prepared, None, room)
+        for _ in search(map(queries, _parts(model, test, room)), columns, top, memory, client):
+            pass
     return Ranking(top, rows, ours.scores(), baseline.scores() if popular else None, seen_pairs)
 
 

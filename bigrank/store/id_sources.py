@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 NO_POSITIONS = np.empty(0, np.int64)
-# The ids in one step of a pass over an axis, and the most that are searched for at once.
-PIECE, _SEARCHED = 2**18, 2**20
+# The ids in one step of a pass over an axis, and those that are compared at a time.
+PIECE, _COMPARED = 2**18, 2**15
 # Arrow hashes all the known ids for each search. That is faster if they are at most so many, and
 # so many more for each id that is asked for.
 _FEW, _FEW_EACH = 2000, 4
@@ -38,12 +38,15 @@ class IdSource(ABC):
     def find(self, asked: Values) -> np.ndarray:
         """The position of each id, or -1. The index only proposes: the ids are then compared."""
         found = np.full(len(asked), -1)
-        for start in range(0, len(asked) if len(self.vacant) < self.length else 0, _SEARCHED):
-            some = asked[start : start + _SEARCHED]
-            places, positions = self._index.candidates(some)
-            same = are_equal(self.take(positions), taken(some, places))
-            # Backwards, so that the first wins among aliases that are alike.
-            found[start + places[same][::-1]] = positions[same][::-1]
+        if len(self.vacant) == self.length:
+            return found
+        places, positions = self._index.candidates(asked)
+        # In order, so that each chunk is read once; downwards, so that the first of equals wins.
+        order = positions.argsort()[::-1]
+        for start in range(0, len(order), _COMPARED):
+            some = order[start : start + _COMPARED]
+            same = some[are_equal(self.take(positions[some]), taken(asked, places[some]))]
+            found[places[same]] = positions[same]
         return found
 
     def lasting(self) -> IdSource:

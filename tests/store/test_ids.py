@@ -27,7 +27,7 @@ def on_disk(monkeypatch):
     monkeypatch.setattr(arrays, "_CHUNK_BYTES", 128)
     monkeypatch.setattr(id_reader, "_EAGER_BYTES", 0)
     monkeypatch.setattr(id_reader, "_RUN", 20)
-    monkeypatch.setattr(id_sources, "_SEARCHED", 90)
+    monkeypatch.setattr(id_sources, "_COMPARED", 90)
     monkeypatch.setattr(id_writer, "_LEAST_RUN", 25)
 
 
