@@ -90,8 +90,7 @@ class FitJob:
         self, checkpoint: Checkpoint | None, folder: str | None, earlier: Result | None
     ) -> Result:
         """`earlier` is this fit's model from a run with fewer steps."""
-        shared = self.client is not None
-        store = as_store(self.source, self.reading, self.memory, shared, self.output)
+        store = as_store(self.source, self.reading, self.memory, self.client, self.output)
         settings, features = self._settings(store), self._read_features(store)
         identity = self._identity(store, features, earlier)
         if any(side is not None and len(side.cold_lines) for side in features):
@@ -159,7 +158,7 @@ class FitJob:
 
     def _finished(self, model: Result, output: str, checkpoint: Checkpoint) -> Result:
         """A requeued job may find its work done, or have been killed as it tidied up."""
-        store = as_store(self.source, self.reading, self.memory, False, None)
+        store = as_store(self.source, self.reading, self.memory)
         self._identity(store, self._read_features(store), model)
         clear_remains(output)
         clear_remains(checkpoint.path)

@@ -61,6 +61,8 @@ class Cursor:
     records: int = 0
     # The decimal marks that the values and the weights have shown.
     marks: list[str | None] = field(default_factory=lambda: [None, None])
+    # Whether the part that is being read is the sheet's last.
+    closes: bool = True
 
 
 def at_positions(rows: np.ndarray, cols: np.ndarray, values: np.ndarray | None) -> Batch:

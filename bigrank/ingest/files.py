@@ -46,7 +46,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 }
 _FORMATS = {rb"PAR1[\x00-\x1f]": "parquet", rb"\x93NUMPY": "npy"}
 # What the file systems of fsspec call the mark that changes with a file.
-_VERSIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
+_VERSIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified")
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 
 
@@ -188,7 +188,11 @@ def _local_file(path: str) -> File:
 
 def _remote_file(name: str, system: Any, path: str, details: dict[str, Any]) -> File:
     marks = [details.get(key) for key in _VERSIONS]
-    known = details.get("size") is not None and any(marks)
+    # The files of other systems, such as memory:// and archives, share one position.
+    apart = system.async_impl or not {*system.protocol, system.protocol}.isdisjoint(
+        ("file", "hdfs")
+    )
+    known = apart and "::" not in name and details.get("size") is not None and any(marks)
     version = str(next(filter(None, marks))) if known else None
     return File(name, partial(system.open, path, "rb"), details.get("size") or 0, version)
 

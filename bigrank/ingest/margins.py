@@ -5,6 +5,7 @@ lines. A line with both is left out. With one it stays, unless bad lines are ski
 """
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
@@ -41,13 +42,18 @@ class Margins:
         self._sums = np.zeros((2, 3, 1))
 
     def among_triples(
-        self, chunk: Chunk, rows: pa.Array, cols: pa.Array, dropped: np.ndarray
+        self,
+        chunk: Chunk,
+        rows: pa.Array,
+        cols: pa.Array,
+        dropped: np.ndarray,
+        is_last: Callable[[], bool],
     ) -> np.ndarray:
-        """Which lines to leave out."""
+        """Which lines to leave out. Where the source is cut into chunks makes no difference."""
         suspect = np.zeros(len(dropped), bool)
         for ids in (rows, cols):
             if ids.type == pa.string():
-                suspect |= self._odd_ends(ids, ~dropped)
+                suspect |= self._odd_ends(ids, ~dropped, is_last)
         return self._judged(chunk, rows, np.zeros_like(suspect), suspect)
 
     def in_table(
@@ -68,7 +74,9 @@ class Margins:
             suspect[0] |= _holds_sizes(values[0], observed)
         return self._judged(chunk, labels, certain, suspect)
 
-    def _odd_ends(self, labels: pa.Array, filled: np.ndarray) -> np.ndarray:
+    def _odd_ends(
+        self, labels: pa.Array, filled: np.ndarray, is_last: Callable[[], bool] = lambda: True
+    ) -> np.ndarray:
         """Lines at either end that are named as summaries, or by words among numbered names."""
         lines, found = np.flatnonzero(filled), np.zeros(len(filled), bool)
         for top, end in enumerate((lines[::-1][:_END], lines[: 0 if self.rows else _END])):
@@ -87,6 +95,8 @@ class Margins:
                 form = r"\d+".join(map(_literal, re.split(r"[0-9]+", rest[0])))
                 if (filled & ~matches(labels, form)).sum() > len(run) + 2:
                     continue
+            if not top and not is_last():
+                continue
             # An id that comes again is data.
             found[end[: len(run)]] |= len(set(run)) == len(run) < len(texts)
         return found

@@ -96,7 +96,7 @@ class _Parsing:
         job = piece.job.fork()
         # Finding the place of a bad line is slow, and only the first is told.
         job.summary.first_bad_line = self._job.summary.first_bad_line
-        return piece.read, job, cursor
+        return piece.read, job, replace(cursor, closes=piece.closes)
 
 
 def _parse(task: tuple[tuple[Any, Job, Cursor], Any], spill: Spill, room: int) -> _Outcome:

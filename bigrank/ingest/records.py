@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,7 +102,14 @@ def _parse_triples(sheet: Sheet, job: Job, columns: list[int], cursor: Cursor) -
     weigher = None if sheet.weight is None else WeightParser(*given, marks[1])
     clock = TimeParser(sheet, job, wanted) if job.timing else None
     wanted = [*wanted, clock.column] if clock and clock.column not in wanted else wanted
-    for chunk in sheet.numbers(wanted, types) if sheet.numbers else sheet.chunks(wanted):
+    chunks = sheet.numbers(wanted, types) if sheet.numbers else sheet.chunks(wanted)
+    ahead: list[Chunk] = []
+
+    def is_last() -> bool:
+        ahead.extend(islice(chunks, not ahead))
+        return cursor.closes and not ahead
+
+    while chunk := ahead.pop() if ahead else next(chunks, None):
         if weigher:
             chunk, weights = weigher.without_zeros(chunk, len(columns))
             if not len(weights.values):
@@ -119,7 +127,7 @@ def _parse_triples(sheet: Sheet, job: Job, columns: list[int], cursor: Cursor) -
         ones = np.ones(len(dropped), np.float32) if job.implicit else None
         values = parsed.values if parsed else ones
         if job.values:
-            dropped = dropped | margins.among_triples(chunk, rows, cols, dropped)
+            dropped = dropped | margins.among_triples(chunk, rows, cols, dropped, is_last)
         if weigher and values is not None:
             dropped = weigher.unusable(chunk, len(columns), weights, dropped)
             values = packed(values, weights.values)

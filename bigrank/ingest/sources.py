@@ -39,14 +39,13 @@ def as_store(
     source: Any,
     reading: dict[str, Any],
     memory: str | int | None,
-    shared: bool = False,
-    beside: str | None = None,
     client: Any = None,
+    beside: str | None = None,
 ) -> Store:
     """Open a store, or ingest anything else into one that lasts as long as the object does.
 
-    If `shared`, other processes must read it: it then goes `beside` the output, where workers on
-    other hosts are likelier to see it than in this one's scratch space.
+    With a `client`, its workers write and read it: it then goes `beside` the output, where those
+    on other hosts are likelier to see it than in this one's scratch space.
     """
     check_reading(reading, "duplicates")
     if is_store(source):
@@ -57,10 +56,10 @@ def as_store(
             raise InputError(f"{store.path} is a store already, so {min(given)} cannot apply")
         return store
     with ExitStack() as stack:
-        if shared and beside:
+        if client is not None and beside:
             path = f"{place(beside).staging_directory().path}.entries"
         else:
-            path = stack.enter_context(scratch_path(is_in_memory(source) and not shared))
+            path = stack.enter_context(scratch_path(is_in_memory(source) and client is None))
         duplicates = reading.get("duplicates")
         options = ReadOptions(**{key: reading[key] for key in reading.keys() - {"duplicates"}})
         store = ingest(
