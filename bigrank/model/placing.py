@@ -91,7 +91,8 @@ def with_rows(
         ),
         s=s,
         cols=replace(model.cols, factors=V),
-        row_ids=row_ids,
+        row_ids=row_ids.lasting(),
+        col_ids=model.col_ids.lasting(),
         posterior=posterior,
         feedback=model.feedback and model.feedback.rotated(rotation),
     )

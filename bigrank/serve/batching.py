@@ -16,14 +16,19 @@ from bigrank.store.id_cache import CHUNKS, allowance
 _PAIR_BYTES, _ID_COPIES = 120, 2
 # A batch may take so many times what a cache may.
 _ALLOWANCES = 2
-# What is cached of chunks that are read in order, once for each batch.
+# What is cached of chunks that are read in order.
 _PASSING = 2**25
 
 
+def passing_room(room: int, in_order: bool) -> int:
+    """How much of a cache's `room` is of use. Filling the rest would cost time and memory."""
+    return min(room, _PASSING) if in_order else room
+
+
 def cache_for_batches(model: Result, memory: str | int | None) -> AbstractContextManager[None]:
-    """A batch reads a chunk twice only if both sides are on disk. Filling a cache costs time."""
+    """A batch reads a chunk twice only if both sides are on disk."""
     both = model.rows.factors.on_disk and model.cols.factors.on_disk
-    return CHUNKS.limited(allowance(memory) if both else min(allowance(memory), _PASSING))
+    return CHUNKS.limited(passing_room(allowance(memory), not both))
 
 
 def joined_batches(

@@ -30,7 +30,7 @@ log = logging.getLogger("bigrank")
 
 AXES = ("rows", "cols")
 # What a new entry takes, what a line takes, and each of its coordinates; and too little to tell of.
-_ENTRY_BYTES, _LINE_BYTES, _COORDINATE_BYTES, _SMALL = 150, 200, 90, 2**25
+_ENTRY_BYTES, _LINE_BYTES, _COORDINATE_BYTES, _SMALL = 200, 200, 90, 2**25
 
 
 def fold_in(

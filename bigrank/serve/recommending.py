@@ -11,6 +11,7 @@ from bigrank.errors import InputError, whole
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import check_reading
 from bigrank.model import Result
+from bigrank.serve.batching import passing_room
 from bigrank.serve.candidates import Candidates, thin_below
 from bigrank.serve.history import History
 from bigrank.serve.pairs import Lists, union
@@ -51,7 +52,8 @@ def recommendations(
     barred = Selection("exclude", exclude, prepared, for_lists, memory)
     if for_lists and not (only.is_file or barred.is_file):
         raise InputError(f"{min(reading)} says how to read --store (store=), which is not given")
-    with CHUNKS.limited(room):
+    cached = passing_room(room, rows is None and not model.cols.factors.on_disk)
+    with CHUNKS.limited(cached):
         columns = columns_for(prepared, min_count, room).restricted(only.everyone, barred.everyone)
         asked = Requested(model.row_ids, only.owners() if rows is None and only.is_paired else rows)
         tally = _tally(model, asked)
@@ -69,7 +71,7 @@ def recommendations(
         def queries(found: Found, labels: pa.Array, positions: np.ndarray) -> Queries:
             skipped = [barred.lists(labels, positions)]
             if not include_seen:
-                keep = partial(prepared.kept, room=room)
+                keep = partial(prepared.kept, room=cached)
                 seen = Seen(model, positions, found.store, labels, found.col_positions, keep)
                 skipped.append(Lists(seen.counts, seen))
             known = model.rows.known(positions)
