@@ -68,6 +68,10 @@ class Place(ABC):
         Where files move one by one, `only` names those that do. A disk renames the whole folder.
         """
 
+    def write_parts(self, parts: Sequence[Any]) -> None:
+        """Write these buffers as one file."""
+        self.write(b"".join(parts))
+
     def exists(self) -> bool:
         return self.is_file() or bool(self.names())
 
@@ -129,6 +133,11 @@ class Local(Place):
             if exclusive:  # Or an empty file would stand in the way of the next try.
                 self.unlink()
             raise
+
+    def write_parts(self, parts: Sequence[Any]) -> None:
+        os.makedirs(os.path.dirname(self.path), exist_ok=True)
+        with self.open_for_writing() as file:
+            file.writelines(parts)
 
     def open_for_writing(self) -> BinaryIO:
         return open(self.path, "wb")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bigrank.store.id_buffers import Values, as_arrow, integers_of, taken, text_of, text_parts
-from bigrank.store.shards import position_type
+from bigrank.store.shards import index_type, position_type
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -37,22 +37,24 @@ def encode(parts: Sequence[Values]) -> tuple[Values, np.ndarray]:
     """The distinct ids of all parts, and the code of each id. Beside text, integers are text."""
     if not all(isinstance(part, np.ndarray) for part in parts):
         return _encode_text([as_text(part) for part in parts if len(part)])
-    ids = np.concatenate(parts, dtype=np.int64)
-    low, high = int(ids.min()), int(ids.max())
-    if high - low < 2 * len(ids) + _TABLE_SLACK:
-        ids -= low
+    parts, count = [part for part in parts if len(part)], sum(map(len, parts))
+    low, high = min(int(part.min()) for part in parts), max(int(part.max()) for part in parts)
+    if high - low < 2 * count + _TABLE_SLACK:
         present = np.zeros(high - low + 1, bool)
-        present[ids] = True
+        for part in parts:
+            present[np.subtract(part, low, dtype=np.int64)] = True
         distinct = np.flatnonzero(present)
-        table = np.empty(len(present), position_type(len(ids)))
+        table = np.empty(len(present), index_type(len(distinct)))
         table[distinct] = np.arange(len(distinct), dtype=table.dtype)
-        return distinct + low, table.take(ids)
+        codes = [table.take(np.subtract(part, low, dtype=np.int64)) for part in parts]
+        return distinct + low, np.concatenate(codes)
+    ids = np.concatenate(parts, dtype=np.int64)
     order = np.argsort(ids)
     ids = ids.take(order)
     firsts = np.append(True, ids[1:] != ids[:-1])
-    codes = np.empty(len(ids), position_type(len(ids)))
-    codes[order] = np.cumsum(firsts, dtype=codes.dtype) - 1
-    return ids[firsts], codes
+    places = np.empty(count, position_type(count))
+    places[order] = np.cumsum(firsts, dtype=places.dtype) - 1
+    return ids[firsts], places
 
 
 def _encode_text(parts: list[pa.Array]) -> tuple[pa.Array, np.ndarray]:

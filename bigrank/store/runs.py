@@ -99,7 +99,10 @@ class RunWriter:
         segments, known = [], []
         for axis in (ROWS, COLS):
             distinct, codes = coding.encode(columns[axis])
-            segments.append([np.bincount(codes).astype(np.int32), *coding.to_vectors(distinct)])
+            counts = np.zeros(len(distinct), np.int32)
+            for start in range(0, len(codes), _MOST_ADDED):
+                np.add.at(counts, codes[start : start + _MOST_ADDED], np.int32(1))
+            segments.append([counts, *coding.to_vectors(distinct)])
             known.append(_described(distinct))
             columns[axis] = codes.astype(index_type(len(distinct)), copy=False)
         columns[ENTRIES:] = map(np.concatenate, columns[ENTRIES:])

@@ -8,13 +8,15 @@ import numpy as np
 
 from bigrank.store.executor import Executor
 from bigrank.store.numbering import Lookup, Numbering
-from bigrank.store.ordering import Triples, ascends
+from bigrank.store.ordering import Triples, ascends, join
 from bigrank.store.runs import ENTRIES, Run
 from bigrank.store.shards import index_type
 from bigrank.store.spill import Segment, Spill, SpillFile, segment
 
 # For each axis that gets shards, the first line of each and then the number of lines.
 Edges = Mapping[int, np.ndarray]
+# A run is grouped in blocks that stay in the cache, unless its slices would then be this short.
+_BLOCK, _SLICE = 2**17, 2**10
 
 
 class Bucket(NamedTuple):
@@ -66,16 +68,23 @@ def _group(
         lookup.positions(spill).astype(index_type(length), copy=False)
         for lookup, length in zip(job[1], shape, strict=True)
     ]
-    positions = [table.take(some) for table, some in zip(tables, codes, strict=True)]
     segments: list[Sequence[np.ndarray]] = []
     for axis, lines in edges.items():
-        buckets = lines.searchsorted(tables[axis], "right") - 1
         # NumPy sorts integers of one or two bytes in linear time.
-        keys = buckets.astype(np.min_scalar_type(len(lines))).take(codes[axis])
-        entries = Triples(positions[axis], positions[1 - axis], values)
-        if not ascends(keys):
-            order = np.argsort(keys, kind="stable")
-            keys, entries = keys.take(order), entries.take(order)
-        cuts = keys.searchsorted(np.arange(len(lines), dtype=keys.dtype)).tolist()
-        segments += [entries.take(slice(a, b)) if b > a else () for a, b in pairwise(cuts)]
+        numbers = np.arange(len(lines), dtype=np.min_scalar_type(len(lines)))
+        buckets = numbers.take(lines.searchsorted(tables[axis], "right") - 1)
+        found: list[list[Triples]] = [[] for _ in lines[1:]]
+        step = max(_BLOCK, _SLICE * len(lines))
+        for start in range(0, len(values), step):
+            own, other = (codes[a][start : start + step].astype(np.intp) for a in (axis, 1 - axis))
+            keys = buckets.take(own)
+            part = values[start : start + step]
+            entries = Triples(tables[axis].take(own), tables[1 - axis].take(other), part)
+            if not ascends(keys):
+                order = np.argsort(keys, kind="stable")
+                keys, entries = keys.take(order), entries.take(order)
+            cuts = keys.searchsorted(numbers)
+            for bucket in np.flatnonzero(np.diff(cuts)).tolist():
+                found[bucket].append(entries.take(slice(cuts[bucket], cuts[bucket + 1])))
+        segments += [join(parts) if parts else () for parts in found]
     return spill.write(segments), [len(part[0]) if part else 0 for part in segments]

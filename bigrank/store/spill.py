@@ -53,13 +53,13 @@ class Spill:
     def write(self, segments: Iterable[Sequence[np.ndarray]]) -> SpillFile:
         """Keep some vectors in each segment. One with no vectors takes no bytes."""
         parts = list(map(_encoded, segments))
-        name, data = uuid.uuid4().hex, b"".join(buffer for part in parts for buffer in part)
-        if 0 < len(data) + sum(map(len, list(self._held.values()))) <= self._room:
-            self._held[name] = data
+        name, buffers = uuid.uuid4().hex, [buffer for part in parts for buffer in part]
+        edges = list(accumulate((sum(map(len, part)) for part in parts), initial=0))
+        if 0 < edges[-1] + sum(map(len, list(self._held.values()))) <= self._room:
+            self._held[name] = b"".join(buffers)
         else:
-            (self.folder / name).write(data)
-        sizes = (sum(map(len, part)) for part in parts)
-        return {"name": name, "edges": list(accumulate(sizes, initial=0))}
+            (self.folder / name).write_parts(buffers)
+        return {"name": name, "edges": edges}
 
     def read(self, segments: Sequence[Segment]) -> Iterator[list[np.ndarray]]:
         """The vectors of each segment, as read-only arrays."""
