@@ -10,6 +10,7 @@ from bigrank.errors import BigrankError, BigrankWarning, InputError
 if TYPE_CHECKING:
     from bigrank.api import fit, ingest, load, open
     from bigrank.impute import complete
+    from bigrank.ingest.appending import append
     from bigrank.ingest.removing import remove
     from bigrank.ingest.splitting import split
     from bigrank.recovery import recover
@@ -23,6 +24,7 @@ __all__ = [
     "InputError",
     "Model",
     "Store",
+    "append",
     "complete",
     "fit",
     "ingest",
@@ -35,6 +37,7 @@ __all__ = [
 
 # Names load on first use, so that `bigrank --help` imports neither Dask nor Numba.
 _HOMES = {
+    "append": "bigrank.ingest.appending",
     "complete": "bigrank.impute",
     "Model": "bigrank.serve",
     "Store": "bigrank.store",

@@ -20,6 +20,7 @@ from bigrank.errors import BigrankError, BigrankWarning, InputError
 COMMANDS = (
     "demo",
     "ingest",
+    "append",
     "remove",
     "split",
     "synth",

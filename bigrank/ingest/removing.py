@@ -1,22 +1,20 @@
 """Takes rows or columns out of a store. See docs/append-remove.md."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from bigrank.errors import InputError
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.removal_list import RemovalList
-from bigrank.ingest.revising import form_of, revising
+from bigrank.ingest.revising import form_of, revising, share_out
 from bigrank.ingest.sources import check_reading
-from bigrank.io.places import PathLike, Place
-from bigrank.store import COLS, ROWS, Block, Ids, Store
-from bigrank.store.id_buffers import with_nulls
-from bigrank.store.reader import ORDERS
-from bigrank.store.revision import Listed, listed, write_listed
+from bigrank.io.places import PathLike
+from bigrank.store import COLS, ROWS, Block, Store
+from bigrank.store.growing import vacated
+from bigrank.store.layout import Layout, Shard
+from bigrank.store.revision import kept
 
 
 @dataclass(frozen=True)
@@ -59,53 +57,42 @@ def remove_lines(
     given: Store | PathLike, lists: list[RemovalList], memory: str | int | None, client: Any
 ) -> Removal:
     """Remove the rows in the first list, and the columns in the second."""
-    with revising(given, memory, client) as revision:
-        store, output = revision.store, revision.output
-        ids = store.row_ids, store.col_ids
+    with revising(given, memory, client) as (revision, executor):
+        store, ids = revision.store, revision.ids
         found = [lists[axis].find(ids[axis], axis) for axis in (ROWS, COLS)]
         gone, unknown = [at for at, _ in found], [count for _, count in found]
         lines = list(map(len, gone))
         if not any(lines):
             return Removal(store, lines, unknown)
-        shared = store, gone, output.folder, output.name
-        sides = {
-            axis: list(revision.engine.map(_without, range(len(shards)), axis, *shared))
-            for axis, shards in store.shards.items()
-        }
-        if not any(shard.entries for shard in sides[ROWS]):
+        share_out(store, executor)
+        layout = revision.layout(store.shard_size, store.is_complex)
+        edges = {axis: store.shards[axis].lines for axis in sorted(store.shards)}
+        jobs = [(axis, number) for axis in edges for number in range(len(edges[axis]) - 1)]
+        shards = list(executor.map(_without, jobs, store, gone, layout))
+        if not any(shard["entries"] for shard in shards):
             raise InputError(
                 f"that would remove every entry of {store.path}, and a store cannot be empty; "
                 "delete its folder instead"
             )
         for axis in (ROWS, COLS):
             if lines[axis]:
-                revision.replace_ids(axis, _vacated(ids[axis], gone[axis]))
-        new = revision.publish("remove", sides, source=form_of(store.source))
-    return Removal(new, lines, unknown, store.entries - new.entries, revision.count_written(sides))
+                revision.replace_ids(axis, store.shape[axis], vacated(ids[axis], gone[axis]))
+        new = revision.publish("remove", layout, edges, shards, source=form_of(store.source))
+    return Removal(new, lines, unknown, store.entries - new.entries, revision.written)
 
 
-def _without(
-    number: int, axis: int, store: Store, gone: list[np.ndarray], folder: Place, name: str
-) -> Listed:
-    """A shard without the entries of the lines that are `gone`: a new one, if it had any."""
+def _without(job: tuple[int, int], store: Store, gone: list[np.ndarray], layout: Layout) -> Shard:
+    """A task: a shard without the lines that are `gone`. It is a new one if it had any entry."""
+    axis, number = job
     first, stop = store.shards[axis].lines[number : number + 2].tolist()
     own, across = gone[axis][slice(*gone[axis].searchsorted([first, stop]))], gone[1 - axis]
     if not len(own) and not len(across):
-        return listed(store, axis, number)
+        return kept(store, axis, number)
     offsets, indices = store.pattern(axis, number)
     dropped = np.isin(np.arange(first, stop), own).repeat(np.diff(offsets))
     dropped |= np.isin(indices, across)
     if not dropped.any():
-        return listed(store, axis, number)
-    old, kept = store.shard(axis, number), ~dropped
-    weights = None if old.weights is None else old.weights[kept]
+        return kept(store, axis, number)
+    values = store.shard(axis, number).packed(~dropped)
     offsets = offsets - np.flatnonzero(dropped).searchsorted(offsets)
-    block = Block(first, offsets, indices[kept], old.values[kept], weights)
-    group = f"{name}/{ORDERS[axis]}/{number}"
-    return write_listed(folder, group, block, axis, store.shape[1 - axis])
-
-
-def _vacated(ids: Ids, gone: np.ndarray) -> Iterator[pa.Array]:
-    """The ids, with nulls at these positions."""
-    for at in ids.spans():
-        yield with_nulls(ids.take(at), ids.are_vacant(at) | np.isin(at, gone))
+    return layout.write(axis, number, Block(first, offsets, indices[~dropped], values))

@@ -9,7 +9,7 @@ import numpy as np
 from bigrank.io.arrays import ArrayWriter, Record
 from bigrank.io.group import digest, seal
 from bigrank.io.places import Place
-from bigrank.store.ordering import Repeated, narrow, sort_lines, tally_line
+from bigrank.store.ordering import Repeated, Triples, narrow, sort_lines, tally_line
 from bigrank.store.reader import ORDERS, VERSION, Block
 from bigrank.store.shards import ROWS, index_type, shard_end
 from bigrank.store.shuffle import Bucket, Edges
@@ -32,15 +32,19 @@ class Shard(TypedDict):
 
 
 class Layout(NamedTuple):
-    """What all shards of a store have in common. `size` is the most entries for one."""
+    """What all shards of a store have in common. `size` is the most entries for one.
+
+    `prefix` is that of a revision's subgroup, in a store that is changed in place.
+    """
 
     folder: Place
     shape: tuple[int, int]
     size: int
     is_complex: bool
     weighted: bool
+    prefix: str = ""
 
-    def write(self, axis: int, group: str, block: Block) -> Shard:
+    def write(self, axis: int, number: int, block: Block) -> Shard:
         """Write whole lines, whose values are `packed` with any weights."""
         values, weights = unpacked(block.values)
         least = np.complex64 if self.is_complex else np.float32
@@ -50,22 +54,20 @@ class Layout(NamedTuple):
         if self.weighted:
             # An empty shard has no records.
             arrays["weights"] = np.zeros(0, np.float32) if weights is None else narrow(weights)
-        records, summaries = {}, (Summary(), Summary())
+        records, group = {}, f"{self.prefix}{ORDERS[axis]}/{number}"
         for name, array in arrays.items():
             chunk = max(1, min(len(array), _LONGEST_CHUNK))
             writer = ArrayWriter(self.folder / group / name, array.dtype, chunk)
             writer.append(array)
             dimension = "edge" if name == "offsets" else "entry"
             records[f"{group}/{name}"] = writer.close(dimensions=[dimension])
-        if axis == ROWS:
-            summaries[0].add(values, weights)
-            summaries[1].add(arrays.get("weights", values[:0]))
+        found = summaries(values, weights) if axis == ROWS else ([], [])
         return {
             "records": records,
             "entries": len(values),
             "dtype": values.dtype.name,
-            "values": summaries[0].record(),
-            "weights": summaries[1].record(),
+            "values": found[0],
+            "weights": found[1],
         }
 
     def seal(
@@ -79,6 +81,16 @@ class Layout(NamedTuple):
         """Write the manifest. `shards` follow the `edges`, and hold so many entries as `read`."""
         written = (item for shard in shards for item in shard["records"].items())
         records = dict(sorted(chain(ids.items(), written)))
+        attrs = self.attributes(edges, shards)
+        attrs |= {
+            "repeated": read - attrs["entries"],
+            "fingerprint": fingerprint(self.shape, records),
+            "source": dict(source),
+        }
+        seal(self.folder, "store", VERSION, attrs, records)
+
+    def attributes(self, edges: Edges, shards: list[Shard]) -> dict[str, Any]:
+        """Those of a store that follow from its shards."""
         orders, left = {}, iter(shards)
         for axis, lines in edges.items():
             counts = [next(left)["entries"] for _ in lines[1:]]
@@ -91,28 +103,45 @@ class Layout(NamedTuple):
             **Summary.of([part for shard in shards for part in shard["values"]]).result(),
             "shard_size": self.size,
             "shards": orders,
-            "repeated": read - entries,
-            "fingerprint": digest([self.shape, records])[:40],
-            "source": dict(source),
         }
         if self.weighted:
             weights = Summary.of([part for shard in shards for part in shard["weights"]]).result()
             attrs |= {"mean_weight": weights["mean"], "max_weight": weights["max"]}
-        seal(self.folder, "store", VERSION, attrs, records)
+        return attrs
 
 
-def write_bucket(bucket: Bucket, spill: Spill, layout: Layout, policy: str) -> Shard | list[int]:
-    """A task. Where `policy` forbids repeats, the result may be the row and column of one."""
+def summaries(values: np.ndarray, weights: np.ndarray | None) -> tuple[list[Any], list[Any]]:
+    """The records of a `Summary` of a shard's values, and of one of its weights."""
+    of_values, of_weights = Summary(), Summary()
+    of_values.add(values, weights)
+    of_weights.add(values[:0] if weights is None else weights)
+    return of_values.record(), of_weights.record()
+
+
+def fingerprint(shape: tuple[int, int], records: Mapping[str, Record]) -> str:
+    return digest([shape, records])[:40]
+
+
+def write_bucket(
+    bucket: Bucket, spill: Spill, layout: Layout, policy: str, earlier: Triples | None = None
+) -> Shard | list[int]:
+    """A task. Where `policy` forbids repeats, the result may be the row and column of one.
+
+    `earlier` are entries of the bucket's lines that came before its own.
+    """
     width = layout.shape[1 - bucket.axis]
+    before = [earlier] if earlier is not None and len(earlier.values) else []
+    # Only a single line overfills a shard. A slot for each index may then take less memory.
+    long = bucket.entries > max(layout.size, width // 2)
+    parts = chain(before, bucket.read(spill, at_once=not long))
     try:
-        # Only a single line overfills a shard. A slot for each index may then take less memory.
-        if bucket.entries > max(layout.size, width // 2):
-            block = tally_line(bucket.read(spill, at_once=False), bucket.first, width, policy)
+        if long:
+            block = tally_line(parts, bucket.first, width, policy)
         else:
-            block = sort_lines(bucket.read(spill), bucket.first, bucket.stop, width, policy)
+            block = sort_lines(parts, bucket.first, bucket.stop, width, policy)
     except Repeated as repeated:
         return list(repeated.args)[:: 1 if bucket.axis == ROWS else -1]
-    return layout.write(bucket.axis, f"{ORDERS[bucket.axis]}/{bucket.number}", block)
+    return layout.write(bucket.axis, bucket.number, block)
 
 
 def shard_edges(counts: Iterable[np.ndarray], size: int) -> np.ndarray:

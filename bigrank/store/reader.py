@@ -41,7 +41,7 @@ class Block:
         """The four parts that every block has."""
         return iter((self.first, self.offsets, self.indices, self.values))
 
-    def packed(self, at: np.ndarray) -> np.ndarray:
+    def packed(self, at: np.ndarray | slice) -> np.ndarray:
         """These entries' values, with any weights."""
         return packed(self.values[at], None if self.weights is None else self.weights[at])
 

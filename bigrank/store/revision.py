@@ -1,123 +1,104 @@
-"""The shards and the manifest of a store that is revised in place. See docs/store-format.md."""
+"""A store that is changed in place: its shards, ids and manifest. See docs/store-format.md."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
-from bigrank.io.arrays import ArrayWriter, Record
-from bigrank.io.group import digest
-from bigrank.io.places import Place
-from bigrank.store.ordering import narrow
-from bigrank.store.reader import ID_NAMES, ORDERS, Block, Store
-from bigrank.store.shards import ROWS, index_type
-from bigrank.store.summary import Summary
+from bigrank.io.arrays import Array, Record
+from bigrank.io.in_place import InPlace
+from bigrank.store.executor import Executor
+from bigrank.store.id_writer import write_ids
+from bigrank.store.ids import Ids
+from bigrank.store.layout import Layout, Shard, fingerprint, summaries
+from bigrank.store.reader import ID_NAMES, ORDERS, Store
+from bigrank.store.shards import COLS, ROWS
+from bigrank.store.shuffle import Edges
 
 _PARTS = ("offsets", "indices", "values", "weights")
 
 
-@dataclass(frozen=True)
-class Listed:
-    """A shard on disk. `summaries` are those of its values and its weights, where known."""
+class Revision:
+    """A `store` that `output` has locked, and the ids that it is to have."""
 
-    group: str
-    lines: int
-    entries: int
-    records: dict[str, Record]
-    summaries: list[Any] | None
+    def __init__(self, store: Store, output: InPlace, executor: Executor) -> None:
+        self.store, self.output, self.executor = store, output, executor
+        self.ids = [store.row_ids, store.col_ids]
+        # How many shards it has written, once it is published.
+        self.written = 0
+        self._prefixes = [store.id_prefix(axis) for axis in (ROWS, COLS)]
+        self._records = {name: array.record for name, array in store.group.arrays.items()}
 
+    def layout(self, size: int, is_complex: bool) -> Layout:
+        """For new shards, once the ids are settled."""
+        shape, weighted = (len(self.ids[ROWS]), len(self.ids[COLS])), bool(self.store.mean_weight)
+        return Layout(self.output.folder, shape, size, is_complex, weighted, f"{self.output.name}/")
 
-def listed(store: Store, axis: int, number: int) -> Listed:
-    """A shard as the store has it now."""
-    shards, group, arrays = store.shards[axis], store.shard_group(axis, number), store.group.arrays
-    lines, entries = (int(e[number + 1] - e[number]) for e in (shards.lines, shards.entries))
-    records = {
-        part: arrays[name].record for part in _PARTS if (name := f"{group}/{part}") in arrays
-    }
-    summaries = store.revision.get("summaries") if axis == ROWS else None
-    return Listed(group, lines, entries, records, summaries and summaries[number])
+    def replace_ids(self, axis: int, length: int, pieces: Iterable[Any] | None) -> None:
+        """Give an axis these ids, as `write_ids` takes them, or for None its positions."""
+        folder = self.output.folder
+        prefix = self._prefixes[axis] = f"{self.output.name}/{ID_NAMES[axis]}"
+        records = {} if pieces is None else write_ids(folder, prefix, pieces, self.executor.budget)
+        self._records |= records
+        arrays = {name: Array(folder / name, record) for name, record in records.items()}
+        self.ids[axis] = Ids.open(arrays, prefix, length)
 
+    def publish(
+        self, command: str, layout: Layout, edges: Edges, shards: list[Shard], **changed: Any
+    ) -> Store:
+        """Make the store that of `shards`, which follow the `edges`. Other attributes are kept."""
+        rows = len(edges[ROWS]) - 1
+        shards = [*self._summarised(shards[:rows]), *shards[rows:]]
+        attrs = self.store.group.attrs | changed | layout.attributes(edges, shards)
+        # The name that each array would have in a store that was never revised.
+        plain: dict[str, str] = {}
+        left = iter(shards)
+        for axis, lines in edges.items():
+            groups = attrs["shards"][ORDERS[axis]]["groups"] = []
+            for number, shard in zip(range(len(lines) - 1), left, strict=False):
+                groups.append(group := _group(shard))
+                self._records |= shard["records"]
+                plain |= _renamed(shard["records"], group, f"{ORDERS[axis]}/{number}")
+        for prefix, usual in zip(self._prefixes, ID_NAMES, strict=True):
+            plain |= _renamed(self._records, prefix, usual)
+        records = {name: self._records[name] for name in sorted(plain)}
+        known = [[shard["values"], shard["weights"]] for shard in shards[:rows]]
+        attrs |= {
+            "ids": self._prefixes,
+            "fingerprint": fingerprint(layout.shape, {plain[n]: records[n] for n in records}),
+            "revision": {"command": command, "summaries": known},
+        }
+        self.output.publish(attrs, records)
+        self.written = sum(_group(shard).startswith(layout.prefix) for shard in shards)
+        return Store(self.store.path)
 
-def summarised(number: int, store: Store) -> Listed:
-    """A shard of rows, with the summaries that a store has only once it has been revised."""
-    return replace(listed(store, ROWS, number), summaries=_summaries(store.shard(ROWS, number)))
-
-
-def _summaries(block: Block) -> list[Any]:
-    values, weights = Summary(), Summary()
-    values.add(block.values, block.weights)
-    if block.weights is not None:
-        weights.add(block.weights)
-    return [values.record(), weights.record()]
-
-
-def write_listed(folder: Place, group: str, block: Block, axis: int, width: int) -> Listed:
-    arrays = {
-        "offsets": block.offsets,
-        "indices": block.indices.astype(index_type(width), copy=False),
-        "values": narrow(block.values),
-    }
-    if block.weights is not None:
-        arrays["weights"] = narrow(block.weights)
-    records = {}
-    for name, array in arrays.items():
-        writer = ArrayWriter(folder / group / name, array.dtype, max(1, min(len(array), 2**22)))
-        writer.append(array)
-        records[name] = writer.close(dimensions=["edge" if name == "offsets" else "entry"])
-    summaries = _summaries(block) if axis == ROWS else None
-    return Listed(group, len(block.offsets) - 1, len(block.values), records, summaries)
-
-
-@dataclass(frozen=True)
-class ListedIds:
-    """The arrays of an axis's ids, whose names start with `prefix`."""
-
-    prefix: str
-    records: dict[str, Record]
-
-
-def listed_ids(store: Store, axis: int) -> ListedIds:
-    prefix, arrays = store.id_prefix(axis), store.group.arrays
-    return ListedIds(prefix, {n: a.record for n, a in arrays.items() if n.startswith(prefix)})
+    def _summarised(self, shards: list[Shard]) -> list[Shard]:
+        """A store has the summaries of its shards only once it has been revised."""
+        store = self.store
+        numbers = {store.shard_group(ROWS, n): n for n in range(len(store.shards[ROWS]))}
+        lacking = [numbers[_group(one)] for one in shards if one["entries"] and not one["values"]]
+        found = {_group(one): one for one in self.executor.map(_with_summaries, lacking, store)}
+        return [found.get(_group(one), one) for one in shards]
 
 
-def manifest(
-    shape: tuple[int, int], sides: Mapping[int, list[Listed]], ids: list[ListedIds], command: str
-) -> tuple[dict[str, Any], dict[str, Record]]:
-    """The attributes that follow from these shards and ids, and the records of all arrays."""
-    records: dict[str, Record] = {}
-    # The fingerprint takes each array under the name that it has in a store never revised.
-    plain: dict[str, Record] = {}
-    for axis, shards in sides.items():
-        for number, shard in enumerate(shards):
-            for part, record in shard.records.items():
-                records[f"{shard.group}/{part}"] = plain[f"{ORDERS[axis]}/{number}/{part}"] = record
-    for usual, some in zip(ID_NAMES, ids, strict=True):
-        for name, record in some.records.items():
-            records[name] = plain[usual + name.removeprefix(some.prefix)] = record
-    rows, values, weights = sides[ROWS], Summary(), Summary()
-    for shard in rows:
-        for total, part in zip((values, weights), shard.summaries or (), strict=True):
-            total.merge(Summary.of(part))
-    attrs = {
-        "shape": shape,
-        "entries": sum(shard.entries for shard in rows),
-        "dtype": np.result_type(*{shard.records["values"]["dtype"] for shard in rows}).name,
-        **values.result(),
-        "shards": {
-            ORDERS[axis]: {
-                "lines": np.cumsum([0, *(shard.lines for shard in shards)]),
-                "entries": np.cumsum([0, *(shard.entries for shard in shards)]),
-                "groups": [shard.group for shard in shards],
-            }
-            for axis, shards in sides.items()
-        },
-        "ids": [some.prefix for some in ids],
-        "fingerprint": digest([shape, plain])[:40],
-        "revision": {"command": command, "summaries": [shard.summaries for shard in rows]},
-    }
-    if weights.record():
-        found = weights.result()
-        attrs |= {"mean_weight": found["mean"], "max_weight": found["max"]}
-    return attrs, dict(sorted(records.items()))
+def kept(store: Store, axis: int, number: int) -> Shard:
+    """A shard that stays as it is."""
+    group, arrays = store.shard_group(axis, number), store.group.arrays
+    records = {name: arrays[name].record for p in _PARTS if (name := f"{group}/{p}") in arrays}
+    known = store.revision.get("summaries") if axis == ROWS else None
+    values, weights = known[number] if known else ([], [])
+    record = records[f"{group}/values"]
+    entries, dtype = record["shape"][0], record["dtype"]
+    return Shard(records=records, entries=entries, dtype=dtype, values=values, weights=weights)
+
+
+def _with_summaries(number: int, store: Store) -> Shard:
+    shard, block = kept(store, ROWS, number), store.shard(ROWS, number)
+    shard["values"], shard["weights"] = summaries(block.values, block.weights)
+    return shard
+
+
+def _group(shard: Shard) -> str:
+    return next(iter(shard["records"])).rpartition("/")[0]
+
+
+def _renamed(records: Mapping[str, Record], prefix: str, new: str) -> dict[str, str]:
+    return {name: new + name.removeprefix(prefix) for name in records if name.startswith(prefix)}

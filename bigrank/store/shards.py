@@ -49,6 +49,11 @@ def default_size(entries: int) -> int:
     return min(max(-(-entries // _SHARE), _FEWEST_ENTRIES), _MOST_ENTRIES)
 
 
+def grown_size(size: int, entries: int) -> int:
+    """The size for a store that has grown to so many entries. One below any default was chosen."""
+    return size if size < _FEWEST_ENTRIES else max(size, default_size(entries))
+
+
 def position_type(size: int) -> np.dtype:
     """The type of positions below `size` while they are being sorted."""
     return np.dtype(np.int32 if size < 2**31 else np.int64)

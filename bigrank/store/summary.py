@@ -19,10 +19,6 @@ class Summary:
             part = slice(start, start + _PIECE)
             self._observe(values[part], None if weights is None else weights[part])
 
-    def merge(self, other: "Summary") -> None:
-        """Take in the values that `other` has seen, as if they were added now."""
-        self._parts += other._parts
-
     def record(self) -> list[Any]:
         """What it has seen, for a store's attributes. JSON holds a complex mean as a pair."""
         return self._parts

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from bigrank.budget import format_bytes
-from bigrank.errors import BigrankError, InputError, warn, whole
+from bigrank.errors import BigrankError, InputError, whole
 from bigrank.io.arrays import Record
 from bigrank.io.output import Output
 from bigrank.io.places import Local, PathLike, place
@@ -20,16 +20,17 @@ from bigrank.store.axes import Axis, number_axes
 from bigrank.store.executor import Executor
 from bigrank.store.id_writer import write_ids
 from bigrank.store.ids import Ids
+from bigrank.store.intake import Intake
 from bigrank.store.layout import Layout, Shard, shard_edges, write_bucket
 from bigrank.store.ordering import DUPLICATES
 from bigrank.store.reader import ID_NAMES, Store
 from bigrank.store.resuming import resumes
-from bigrank.store.runs import Run, RunWriter
+from bigrank.store.runs import Run
 from bigrank.store.shards import COLS, ROWS, default_size, needs_columns
 from bigrank.store.shuffle import Edges, shuffle
 
-# Fewer entries than this are not worth a graph, and more than this a word on progress.
-SMALL, _LARGE = 2**20, 20_000_000
+# Fewer entries than this are not worth a graph.
+SMALL = 2**20
 
 
 class StoreWriter:
@@ -52,22 +53,17 @@ class StoreWriter:
         executor: Executor | None = None,
         resume: str | None = None,
     ) -> None:
-        if duplicates not in DUPLICATES:
-            choices = ", ".join(DUPLICATES)
-            raise InputError(f"duplicates must be one of {choices}, not {duplicates!r}")
-        self.duplicates, self.executor = duplicates, executor or Executor(memory)
+        self.duplicates, self.executor = checked_rule(duplicates), executor or Executor(memory)
         self._shard_size = None if shard_size is None else whole("shard_size", shard_size, 1)
         self._output = Output(path, force, "store", partial(resumes, resume) if resume else None)
         self._stack: ExitStack | None = None
-        self._runs: list[Run] = []
-        self._weighted: bool | None = None
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             stack.enter_context(self._output)
             self.executor.open(stack.enter_context(self._output.workspace()))
             stack.push(self._stop)
-            self._own = RunWriter(self.executor.spill, self.executor.room)
+            self._intake = Intake(self.executor)
             self._stack = stack.pop_all()
         return self
 
@@ -101,24 +97,12 @@ class StoreWriter:
                 )
 
     def append(self, rows: Any, cols: Any, values: Any) -> None:
-        """Add entries. `rows` and `cols` are Arrow arrays of ids, or else codes, which are copied.
-
-        `values` may be `packed` with positive weights, in every call or in none.
-        """
+        """Add entries, as `Intake` takes them."""
         self._require_open()
-        rows, cols, values = *map(_checked, (rows, cols)), np.asarray(values)
-        if values.ndim != 1 or not len(rows) == len(cols) == len(values):
-            raise InputError("rows, columns and values must be vectors of the same length")
-        if len(values):
-            self._require_weights(values.dtype.names is not None)
-            self._own.add(rows, cols, values)
+        self._intake.append(rows, cols, values)
 
     def extend(self, runs: Iterable[Run]) -> None:
-        """Add the entries that tasks have written to the executor's spill."""
-        self._runs += self._own.close()
-        for run in runs:
-            self._require_weights(run["weighted"])
-            self._runs.append(run)
+        self._intake.extend(runs)
 
     def finish(
         self,
@@ -136,11 +120,11 @@ class StoreWriter:
         stack = self._require_open()
         self._stack = None
         with stack:
-            self.extend(())
-            executor, runs, folder = self.executor, self._runs, place(self._output.staging)
-            read = self._counted()
+            executor, intake, folder = self.executor, self._intake, place(self._output.staging)
+            if (read := intake.close()) > SMALL:
+                executor.start()
             given = row_ids, col_ids, row_positions, col_positions
-            axes = number_axes(executor, runs, folder, *given)
+            axes = number_axes(executor, intake.runs, folder, *given)
             if check is not None:
                 check(axes[ROWS].ids, axes[COLS].ids)
             records: dict[str, Record] = {}
@@ -150,31 +134,16 @@ class StoreWriter:
                 elif axis.ids.kind != "positions":
                     records |= write_ids(folder, name, axis.ids.pieces(), executor.budget)
             shape = len(axes[ROWS].ids), len(axes[COLS].ids)
-            size, is_complex = (
-                self._shard_size or default_size(read),
-                any(r["is_complex"] for r in runs),
-            )
-            layout = Layout(folder, shape, size, is_complex, bool(self._weighted))
+            size = self._shard_size or default_size(read)
+            layout = Layout(folder, shape, size, intake.is_complex, bool(intake.weighted))
             sharded = (ROWS, COLS) if needs_columns(shape, read, size) else (ROWS,)
             edges = {axis: shard_edges(axes[axis].line_counts(), size) for axis in sharded}
             layout.seal(edges, self._shards(axes, edges, layout), records, read, source or {})
         return Store(self._output.path)
 
-    def _counted(self) -> int:
-        """How many entries there are to sort. If they are many, the executor is started."""
-        if not (read := sum(run["entries"] for run in self._runs)):
-            raise InputError("there are no entries to store")
-        if any(run["rounded"] for run in self._runs):
-            warn("integer values beyond 2**53 are rounded to double precision")
-        if read > _LARGE:
-            logging.getLogger("bigrank").info(f"Sorting and writing {read:,} entries...")
-        if read > SMALL:
-            self.executor.start()
-        return read
-
     def _shards(self, axes: list[Axis], edges: Edges, layout: Layout) -> list[Shard]:
         executor, shards = self.executor, []
-        buckets = shuffle(executor, self._runs, [axis.numbering for axis in axes], edges)
+        buckets = shuffle(executor, self._intake.runs, [axis.numbering for axis in axes], edges)
         for shard in executor.map(write_bucket, buckets, executor.spill, layout, self.duplicates):
             if isinstance(shard, list):
                 raise repeated_error(axes[ROWS].ids, axes[COLS].ids, *shard)
@@ -186,19 +155,11 @@ class StoreWriter:
             raise RuntimeError("a StoreWriter works inside its `with` block, until it is finished")
         return self._stack
 
-    def _require_weights(self, weighted: bool) -> None:
-        if self._weighted not in (None, weighted):
-            raise InputError("either all entries of a store have weights, or none has")
-        self._weighted = weighted
 
-
-def _checked(ids: Any) -> Any:
-    if hasattr(ids, "__arrow_c_array__"):
-        return ids
-    codes = np.atleast_1d(ids)
-    if len(codes) and (codes.ndim != 1 or codes.dtype.kind not in "iu" or codes.min() < 0):
-        raise InputError("row and column codes must be non-negative integers")
-    return codes
+def checked_rule(duplicates: str) -> str:
+    if duplicates not in DUPLICATES:
+        raise InputError(f"duplicates must be one of {', '.join(DUPLICATES)}, not {duplicates!r}")
+    return duplicates
 
 
 def repeated_error(row_ids: Ids, col_ids: Ids, row: int, col: int) -> InputError:

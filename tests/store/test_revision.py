@@ -21,7 +21,7 @@ NEW = {
     "remove": as_dict(OLD[2:]),
     "append": as_dict([*OLD, *MORE, ("u0", "i0", 3.0)]),
 }
-commands = pytest.mark.parametrize("command", ["remove"])
+commands = pytest.mark.parametrize("command", ["remove", "append"])
 # Of a command that is run again after it has published.
 retrying = pytest.mark.filterwarnings("ignore::bigrank.BigrankWarning")
 
