@@ -10,7 +10,7 @@ import os
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import google_crc32c
@@ -171,9 +171,18 @@ class Array(Chunked):
         write_metadata(folder, self.record)
         return self.record
 
-    def _explaining(self) -> AbstractContextManager[None]:
-        """Around each read. A subclass may know a better reason for a failure than damage."""
-        return nullcontext()
+    def _why_gone(self) -> InputError | None:
+        """A subclass may know that its group has been replaced, so that a failure is no damage."""
+        return None
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, OSError) as error:
+            if reason := self._why_gone():
+                raise reason from error
+            raise
 
     def _file(self, number: int) -> Place:
         return self.folder / _key(number, len(self.shape))

@@ -1,8 +1,6 @@
 """A model on disk: a Zarr group of plain arrays and JSON. See docs/model-format.md."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -135,18 +133,13 @@ class _ModelArray(Array):
         super().__init__(group.arrays[name].folder, group.arrays[name].record)
         self._group, self._name = group, name
 
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
-        """A chunk that is missing or different is no damage if the whole model has gone."""
-        try:
-            yield
-        except (InputError, OSError) as error:
-            if self._group.is_current():
-                raise
-            raise InputError(
-                f"the model {self._group.path} was replaced, moved or deleted after it was "
-                f"loaded, and its {self._name} was still on disk; load the model again"
-            ) from error
+    def _why_gone(self) -> InputError | None:
+        if self._group.is_current():
+            return None
+        return InputError(
+            f"the model {self._group.path} was replaced, moved or deleted after it was "
+            f"loaded, and its {self._name} was still on disk; load the model again"
+        )
 
 
 def _open(group: Group, name: str) -> Any:

@@ -15,7 +15,7 @@ from bigrank.serve.batching import passing_room
 from bigrank.serve.candidates import Candidates, thin_below
 from bigrank.serve.history import History
 from bigrank.serve.pairs import Lists, union
-from bigrank.serve.predicting import gather, informed, such_as
+from bigrank.serve.predicting import as_ids, gather, informed, such_as
 from bigrank.serve.prepared import Prepared, prepared_for
 from bigrank.serve.ranking import NOTHING, Best, Queries, search
 from bigrank.serve.requested import Requested
@@ -27,6 +27,9 @@ from bigrank.serve.training import missing_text
 from bigrank.serve.vectors import col_vectors, row_vectors
 from bigrank.serve.watching import Found, Watch
 from bigrank.store.id_cache import CHUNKS
+
+# More rows than this are read in passes over the model and the store, which no cache would save.
+_MANY_ROWS = 2**12
 
 
 def recommendations(
@@ -52,7 +55,9 @@ def recommendations(
     barred = Selection("exclude", exclude, prepared, for_lists, memory)
     if for_lists and not (only.is_file or barred.is_file):
         raise InputError(f"{min(reading)} says how to read --store (store=), which is not given")
-    cached = passing_room(room, rows is None and not model.cols.factors.on_disk)
+    rows = None if rows is None else as_ids(rows)
+    many = rows is None or rows.size > _MANY_ROWS
+    cached = passing_room(room, many and not model.cols.factors.on_disk)
     with CHUNKS.limited(cached):
         columns = columns_for(prepared, min_count, room).restricted(only.everyone, barred.everyone)
         asked = Requested(model.row_ids, only.owners() if rows is None and only.is_paired else rows)

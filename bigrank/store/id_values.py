@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -64,7 +65,9 @@ def _from_python(ids: Any) -> pa.Array | pa.ChunkedArray:
     import pyarrow as pa
 
     kind = getattr(getattr(ids, "dtype", None), "kind", "O")
-    if kind != "O" or all(map(_is_plain, set(map(type, ids)))):
+    types = set(map(type, ids)) if kind == "O" else set()
+    # Arrow's conversion would import pandas, which text does not need.
+    if all(map(_is_plain, types)) and (types != {str} or "pandas" in sys.modules):
         with suppress(pa.ArrowException, OverflowError, TypeError):  # Huge integers, odd units.
             return pa.array(ids, from_pandas=True)
     return each(ids, spelling)
