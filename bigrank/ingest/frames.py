@@ -34,20 +34,20 @@ def typed_sheet(
 def typed_chunks(name: str, runs: Runs, cursor: Cursor, columns: Sequence[int]) -> Iterator[Chunk]:
     """The given columns, with their records numbered from the cursor's line."""
     size = max(64, 4 * BATCH // max(len(columns), 4))
-    for run in chain.from_iterable(map(halved, runs(columns, size))):
+    for run in chain.from_iterable(map(_halved, runs(columns, size))):
         if len(run[0]):
             yield Chunk(run, lambda i, first=cursor.line: f"{name}, record {first + i}")  # type: ignore[misc]
         cursor.line += len(run[0])
 
 
-def halved(run: list[Any]) -> Iterator[list[Any]]:
+def _halved(run: list[Any]) -> Iterator[list[Any]]:
     """A run in parts whose text takes little memory, even once it is decoded."""
     half = len(run[0]) // 2
     if not half or sum(map(_text_bytes, run)) < RUN_TEXT:
         yield run
         return
-    yield from halved([column[:half] for column in run])
-    yield from halved([column[half:] for column in run])
+    yield from _halved([column[:half] for column in run])
+    yield from _halved([column[half:] for column in run])
 
 
 def _text_bytes(column: Any) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from typing import IO, Any
 
 import pyarrow as pa
@@ -20,9 +21,10 @@ _TEXT = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 def parquet_sheet(stream: IO[bytes], name: str, file: File | None = None) -> Sheet:
     """With the `file` that the stream is, runs of its row groups are parts."""
     parquet = _Parquet(stream)
-    schema, groups = parquet.schema, range(parquet.metadata.num_row_groups)
-    head = next(parquet.runs(groups, range(len(schema)), sample_size(len(schema))), [])
-    header = frames.header_of(schema, frames.index_first(schema))
+    schema, groups, order = parquet.schema, parquet.groups, frames.index_first(parquet.schema)
+    first = next(parquet.file.iter_batches(sample_size(len(order)), use_threads=False), None)
+    head = [] if first is None else [first.column(c) for c in order]
+    header = frames.header_of(schema, order)
     sheet = frames.typed_sheet(name, "Parquet", header, head, partial(parquet.runs, groups))
     if file is not None:
         sheet.parts = lambda size: [
@@ -53,42 +55,43 @@ class _Parquet:
                 # Arrow takes periods for integers until pandas has converted one.
                 pa.array(pd.PeriodIndex([], freq="D"))
                 file = self._open()
-        self.schema, self.metadata = file.schema_arrow, file.metadata
+        self.file, self.schema, self.metadata = file, file.schema_arrow, file.metadata
+        self.groups = range(self.metadata.num_row_groups)
         self._leaves = {file.schema.column(n).path: n for n in range(len(file.schema))}
 
     def cut(self, records: int) -> Iterator[range]:
         """Runs of row groups with about so many records."""
         first = held = 0
-        for number in range(self.metadata.num_row_groups):
+        for number in self.groups:
             count = self.metadata.row_group(number).num_rows
             if held and held + count // 2 > records:
                 yield range(first, number)
                 first, held = number, 0
             held += count
-        yield range(first, self.metadata.num_row_groups)
+        yield self.groups[first:]
 
     def runs(self, groups: range, wanted: Sequence[int], size: int) -> Iterator[list[Any]]:
-        """Text that is short in the file may be coded by a dictionary, and is decoded in parts."""
+        """Some columns of these row groups, in runs of `size` records, or fewer if of long text."""
         order = frames.index_first(self.schema)
-        fields = [self.schema.field(order[c]) for c in wanted]
-        texts = [field.name for field in fields if field.type in _TEXT]
-        for group in groups if texts else ():
+        names = [self.schema.names[order[c]] for c in wanted]
+        texts = [f.name for f in self.schema if f.name in names and f.type in _TEXT]
+        if texts:
+            size = min(size, max(1, frames.RUN_TEXT // self._record_bytes(groups, texts)))
+        for batch in self.file.iter_batches(size, list(groups), names, use_threads=False):
+            yield [batch.column(name) for name in names]
+
+    def _record_bytes(self, groups: range, texts: list[str]) -> int:
+        """How much text a record may have.
+
+        A few bits may stand for a long entry of the dictionary, which the first record brings.
+        """
+        import pyarrow.compute as pc
+
+        coded, most = self._open(metadata=self.metadata, read_dictionary=texts), 1
+        for group in groups:
             facts = self.metadata.row_group(group)
-            stored = sum(facts.column(self._leaves[name]).total_uncompressed_size for name in texts)
-            size = min(size, max(1, frames.RUN_TEXT * facts.num_rows // max(stored, 1)))
-        file = self._open(metadata=self.metadata, read_dictionary=texts)
-        names = [field.name for field in fields]
-        chosen = (
-            None if len(set(names)) == len(self.schema) or len(set(names)) < len(names) else names
-        )
-        for batch in file.iter_batches(size, list(groups), chosen, use_threads=False):
-            columns = (
-                [batch.column(order[c]) for c in wanted]
-                if chosen is None
-                else map(batch.column, names)
-            )
-            for run in frames.halved(list(columns)):
-                yield [
-                    column.dictionary_decode().cast(field.type) if field.name in texts else column
-                    for column, field in zip(run, fields, strict=True)
-                ]
+            for first in islice(coded.iter_batches(1, [group], texts, use_threads=False), 1):
+                stored = sum(facts.column(self._leaves[n]).total_uncompressed_size for n in texts)
+                longest = (pc.max(pc.binary_length(c.dictionary)).as_py() for c in first.columns)
+                most = max(most, stored // facts.num_rows, sum(filter(None, longest)))
+        return most

@@ -12,16 +12,26 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigrank.store.id_buffers import Values, as_arrow, integers_of, taken, text_of, text_parts
+from bigrank.store.id_buffers import (
+    Values,
+    are_equal,
+    as_arrow,
+    integers_of,
+    taken,
+    text_of,
+    text_parts,
+)
 from bigrank.store.shards import index_type, position_type
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 # About the most memory that coding takes for an integer id, and for a text beside its bytes.
-_INTEGER_BYTES, _TEXT_BYTES, _COPIES = 24, 110, 3
+_INTEGER_BYTES, _TEXT_BYTES, _COPIES = 24, 80, 4
 # Integers whose range is at most this much wider than their number are coded through a table.
 _TABLE_SLACK = 2**16
+# Text is hashed if the ids in a sample of this size come so many times on average.
+_BLOCK, _REPEATS = 2**16, 3
 
 
 def coding_bytes(count: int, text: int | None) -> int:
@@ -52,26 +62,49 @@ def encode(parts: Sequence[Values]) -> tuple[Values, np.ndarray]:
     order = np.argsort(ids)
     ids = ids.take(order)
     firsts = np.append(True, ids[1:] != ids[:-1])
-    places = np.empty(count, position_type(count))
-    places[order] = np.cumsum(firsts, dtype=places.dtype) - 1
-    return ids[firsts], places
+    return ids[firsts], _codes(order, firsts)
+
+
+def _codes(order: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """From the order that sorts some ids, and which of the sorted differ from the one before."""
+    codes = np.empty(len(order), position_type(len(order)))
+    codes[order] = np.cumsum(firsts, dtype=codes.dtype) - 1
+    return codes
 
 
 def _encode_text(parts: list[pa.Array]) -> tuple[pa.Array, np.ndarray]:
+    """Hashing is faster than sorting, but takes some 300 bytes for each distinct id."""
     import pyarrow as pa
 
-    chunks = pa.chunked_array(parts).dictionary_encode().chunks
-    distinct = chunks[-1].dictionary
-    order = _text_order(distinct)
-    ranks = np.empty(len(order), np.int32)
-    ranks[order] = np.arange(len(order), dtype=np.int32)
-    codes = np.concatenate([ranks.take(integers_of(chunk.indices)) for chunk in chunks])
-    return taken(distinct, order), codes
+    ids = pa.concat_arrays(parts)
+    sample = taken(ids, np.arange(0, len(ids), 1 + len(ids) // _BLOCK))
+    if len(sample) < _REPEATS * len(sample.unique()):
+        return _sorted_text(ids)
+    hashed = ids.dictionary_encode()
+    distinct, codes = _sorted_text(hashed.dictionary)
+    return distinct, codes.take(integers_of(hashed.indices))
 
 
-def _text_order(ids: pa.Array) -> np.ndarray:
-    """An argsort. Most ids differ within 8 bytes of their common start, and those sort fastest."""
+def _sorted_text(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """Most ids differ within 8 bytes of their common start, and sort as integers."""
+    import pyarrow.compute as pc
 
+    order = np.argsort(keys := _leading_bytes(ids))
+    keys = keys.take(order)
+    firsts = np.append(True, keys[1:] != keys[:-1])
+    del keys
+    tied = np.flatnonzero(~firsts)
+    if len(unequal := tied[_differ(ids, order, tied)]):
+        groups = np.cumsum(firsts)
+        mixed = np.flatnonzero(np.isin(groups, groups[unequal], kind="table"))
+        order[mixed] = order[mixed].take(integers_of(pc.sort_indices(taken(ids, order[mixed]))))
+        tied = mixed[~firsts[mixed]]
+        firsts[tied] = _differ(ids, order, tied)
+    return taken(ids, order[firsts]), _codes(order, firsts)
+
+
+def _leading_bytes(ids: pa.Array) -> np.ndarray:
+    """The 8 bytes of each id that follow what all have in common, with zeros past its end."""
     import pyarrow.compute as pc
 
     ends = [end.encode() for end in pc.min_max(ids).as_py().values()]
@@ -80,13 +113,15 @@ def _text_order(ids: pa.Array) -> np.ndarray:
     padded = np.append(utf8, np.zeros(8, np.uint8))
     keys = np.ndarray(len(utf8) + 1, ">u8", padded, strides=(1,))[offsets[:-1] + common]
     masks = np.array([2**64 - 2 ** (64 - 8 * length) for length in range(9)], np.uint64)
-    keys = keys & masks.take(np.diff(offsets) - common, mode="clip")
-    order = np.argsort(keys)
-    keys = keys.take(order)
-    equal = keys[1:] == keys[:-1]
-    if len(tied := np.flatnonzero(np.append(equal, False) | np.append(False, equal))):
-        order[tied] = order[tied].take(integers_of(pc.sort_indices(taken(ids, order[tied]))))
-    return order
+    return keys & masks.take(np.diff(offsets) - common, mode="clip")
+
+
+def _differ(ids: pa.Array, order: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Whether the ids at these places in `order` differ from those just before them."""
+    blocks = np.split(places, range(_BLOCK, len(places), _BLOCK))
+    return ~np.concatenate(
+        [are_equal(taken(ids, order[at]), taken(ids, order[at - 1])) for at in blocks]
+    )
 
 
 def from_arrow(ids: pa.Array) -> Values:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
-from bigrank.budget import memory_budget, spare
+from bigrank.budget import LIBRARIES, memory_budget, spare
 from bigrank.io.places import Place
 from bigrank.store.spill import Spill
 
@@ -32,7 +32,8 @@ class Executor:
 
     def __init__(self, memory: str | int | None = None) -> None:
         self.budget = memory_budget(memory)
-        self.room = task_room(spare(self.budget))
+        # More libraries are loaded as the work goes on.
+        self.room = task_room(min(spare(self.budget), self.budget - LIBRARIES))
         self.has_journal = False
         # How many results the journal has given or taken, and those that it has yet to give.
         self._results = 0
