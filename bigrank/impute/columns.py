@@ -25,6 +25,7 @@ from bigrank.ingest.cells import (
     is_numeric,
     is_word,
 )
+from bigrank.ingest.columns import Columns
 from bigrank.ingest.layout import find_column
 from bigrank.ingest.margins import Margins, are_spacing, blank_lines, closing_notes
 from bigrank.ingest.odd_columns import code_columns, derived_columns
@@ -78,6 +79,7 @@ class Columned(Table):
         self.store = store
         pa.default_memory_pool().release_unused()
         self._doubt_columns()
+        sheet.sample.clear()
         self.kept = tuple(self.label(c) for c in sorted({*range(sheet.width)} - {*self.columns}))
         for line in self.job.summary.lines():
             logging.getLogger("bigrank").info(line)
@@ -147,8 +149,10 @@ class Columned(Table):
                 self.job, sheet.name, sheet.delimiter
             )
             margins = Margins(sheet, self.job)
+            # Each cell of a sample is a Python object, and a wide table's has a great many.
+            sheet.sample.clear()
             for chunk in sheet.chunks(range(sheet.width)):
-                parsed = _parse_cells(self.parser, [chunk.columns[c] for c in self.columns])
+                parsed = _parse_cells(self.parser, Columns(chunk.columns.__getitem__, self.columns))
                 observed, first = ~(parsed.empty | parsed.bad), margins.rows
                 values = np.where(observed, parsed.values, np.nan).astype(np.float64, copy=False)
                 labels = None if self.named is None else chunk.columns[self.named]
@@ -184,7 +188,7 @@ class Columned(Table):
             gaps = parsed.empty & ~aside[:, None]
             records += int(np.count_nonzero(~aside))
             for at in pieces(len(values), len(chunk.columns), _RUN):
-                yield Part([cells[at] for cells in chunk.columns], values[at], gaps[at])
+                yield Part(_sliced(chunk.columns, at), values[at], gaps[at])
         # Only this second reading knows which blank lines are below the table.
         self.records = records
 
@@ -206,6 +210,10 @@ class Columned(Table):
     def column(self, part: Part, j: int) -> Any:
         """The j-th column of numbers, filled."""
         return nullable(part.values[:, j])
+
+
+def _sliced(columns: Sequence[Any], rows: slice) -> Columns:
+    return Columns(lambda column: columns[column][rows], range(len(columns)))
 
 
 def _name_column(sheet: Sheet, job: Job) -> int | None:

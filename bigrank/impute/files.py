@@ -53,9 +53,9 @@ class SheetFile(Columned):
         records = (r for b in blocks for r in split_records(b.data.decode(), b.first, delimiter))
         places = [_DIGITS - 1 - math.floor(math.log10(s or 1)) for s in filler.units.spread]
         for part in self.parts(filler):
-            rows = zip(*(cells.to_pylist() for cells in part.cells), strict=True)
-            for row, values, filled in zip(rows, part.values, part.filled, strict=True):
-                cells = [cell.strip(BLANKS) for cell in row]
+            texts = [cell.strip(BLANKS) for column in part.cells for cell in column.to_pylist()]
+            for row, (values, filled) in enumerate(zip(part.values, part.filled, strict=True)):
+                cells = texts[row :: len(part.values)]
                 record = next((r for r in records if r.cells[:width] == cells), None)
                 if record is None:
                     raise BigrankError(f"{self.head.name} changed while it was being read")
@@ -97,7 +97,7 @@ class Delimited(SheetFile):
             yield from map(encode, raw)
 
     def _spliced(self, line: str, fills: dict[int, float]) -> str:
-        delimiter, mark = self.head.delimiter or "", self.parser._decimal or "."
+        delimiter, mark = self.head.delimiter or "", self.parser.decimal or "."
         text, pattern = line.rstrip("\r\n\x1a") + "\n", _cell_pattern(delimiter)
         pieces, done, at = [], 0, int(text.startswith("\ufeff"))
         for column in range(max(fills) + 1):

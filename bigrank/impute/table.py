@@ -1,7 +1,7 @@
 """What every kind of table gives to the fit and to the writers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ _RUN, _CELL_BYTES = 2**20, 256
 class Part(NamedTuple):
     """Consecutive rows: the source's own columns, the numbers, and which of those were gaps."""
 
-    cells: list[Any]
+    cells: Sequence[Any]
     values: np.ndarray
     filled: np.ndarray
 

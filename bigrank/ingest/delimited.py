@@ -196,11 +196,13 @@ def read_chunks(
 
 def _parse_quickly(
     block: Lines, dialect: Dialect, columns: Sequence[int], types: Sequence[pa.DataType], job: Job
-) -> tuple[Lines, list[pa.Array] | None]:
+) -> tuple[Lines, Sequence[pa.Array] | None]:
     """The block, perhaps with its comments blanked, and its columns if it is regular."""
     data = _without_remarks(block.data, dialect, job)
     wanted = [*columns, *range(dialect.width, dialect.full_width)]
-    cells = data and parse_regular(data, dialect.delimiter, dialect.full_width, wanted, types)
+    cells = (
+        parse_regular(data, dialect.delimiter, dialect.full_width, wanted, types) if data else None
+    )
     if not data or not cells or any(_lengths(spare).any() for spare in cells[len(columns) :]):
         return block, None
     is_text = cells[0].type == pa.string()

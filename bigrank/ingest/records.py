@@ -1,7 +1,7 @@
 """Reads entries from a sheet, as triples or as a table."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -15,6 +15,7 @@ from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy, from_text
 from bigrank.ingest.batches import Batch, Cursor, Grid, Job, TimedBatch, counted, quoted
 from bigrank.ingest.cells import as_floats, is_integer
+from bigrank.ingest.columns import end_to_end
 from bigrank.ingest.ids import IdParser, InteractionIdParser
 from bigrank.ingest.interactions import entry_columns
 from bigrank.ingest.layout import layout_of, table_columns
@@ -312,11 +313,11 @@ def _column_ids(sheet: Sheet, job: Job, columns: list[int]) -> pa.Array:
     return parser.settled(parser(from_text(labels))[0])
 
 
-def _parse_cells(numbers: ValueParser, columns: list[Any]) -> Parsed:
+def _parse_cells(numbers: ValueParser, columns: Sequence[Any]) -> Parsed:
     """Parse columns into rows x columns, in one call if they are of one type."""
     kinds = {getattr(column, "type", None) for column in columns}
     if len(kinds) == 1 and None not in kinds and not pa.types.is_dictionary(columns[0].type):
-        parsed = numbers(pa.concat_arrays(columns))
+        parsed = numbers(end_to_end(columns))
         return Parsed(*(part.reshape(len(columns), -1).T for part in parsed))
     each = [numbers(column) for column in columns]
     return Parsed(*(np.stack(parts, axis=1) for parts in zip(*each, strict=True)))

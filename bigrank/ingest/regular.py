@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.csv as csv
 
 from bigrank.ingest.arrow import concatenated, from_bytes, from_numpy, matches, to_numpy
+from bigrank.ingest.columns import Columns
 from bigrank.ingest.dialect import BLANKS, UNIT_SEPARATOR
 
 # Arrow's parser keeps kilobytes for each column, however few lines a block has.
@@ -21,7 +22,7 @@ def parse_regular(
     width: int,
     columns: Sequence[int],
     types: Sequence[pa.DataType] = (),
-) -> list[pa.Array] | None:
+) -> Sequence[pa.Array] | None:
     """Some columns of lines with `width` cells; None unless `split_records` would give the same.
 
     The first columns come as numbers of the given `types` if that loses nothing, and else as text.
@@ -86,7 +87,7 @@ def _has_plain_integers(data: bytes) -> bool:
 
 def _parse_wide(
     data: bytes, delimiter: str, width: int, columns: Sequence[int], padded: bool
-) -> list[pa.Array] | None:
+) -> Sequence[pa.Array] | None:
     """Split all cells into one array, of which each column is then a slice."""
     import pyarrow.compute as pc
 
@@ -98,7 +99,7 @@ def _parse_wide(
     order = np.asarray(columns, np.int32)[:, None] + width * np.arange(height, dtype=np.int32)
     cells = cells.take(from_numpy(order.ravel()))
     cells = _trimmed(cells) if padded else cells
-    return [cells.slice(start, height) for start in range(0, len(cells), height)]
+    return Columns(lambda start: cells.slice(start, height), range(0, len(cells), height))
 
 
 def _trimmed(cells: pa.Array) -> pa.Array:

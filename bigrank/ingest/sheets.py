@@ -16,7 +16,7 @@ class Chunk(NamedTuple):
     """Consecutive records. `where(i)` names the place of record i, for a message."""
 
     # Arrow arrays; NumPy arrays for what Arrow cannot hold, such as complex numbers.
-    columns: list[Any]
+    columns: Sequence[Any]
     where: Callable[[int], str]
 
 
