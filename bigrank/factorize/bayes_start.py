@@ -19,6 +19,8 @@ from bigrank.store import ROWS
 
 # A fit of noisy data starts with at most this many components.
 FIRST_RANK = 20
+# Below this mean relevance, a warm start loosens the priors less.
+_WELL_KNOWN = 0.2
 
 
 def first_state(solver: Sweeps) -> BayesState:
@@ -65,8 +67,11 @@ def _loosened(state: BayesState) -> BayesState:
     """With up to twice the prior variance for a weak component, so that more entries can raise it.
 
     Sweeps shrink it much faster than they let it grow, so a chain of warm starts would lose it.
+    Where all are weak, looser priors mostly raise the noise, which takes many sweeps to fall again.
     """
-    widths = np.append(2 - state.relevance, 1)
+    relevance = state.relevance
+    share = min(1, relevance.sum() / max(len(relevance), 1) / _WELL_KNOWN)
+    widths = np.append(1 + share * (1 - relevance), 1)
     rows, cols = (replace(prior, variance=prior.variance * widths) for prior in state.priors)
     return replace(state, row_prior=rows, col_prior=cols)
 

@@ -28,8 +28,8 @@ _NEARLY, _GAIN, _GAIN_WITH_LEVELS = 2.5, 0.5, 0.08
 # A fit that is behind biases alone is given up after so many sweeps that gain nothing.
 _PATIENCE = 5
 # A warm start has forgotten the held-out entries once a sweep raises their RMSE by less than so
-# many times the tolerance. What it still recalls flatters it, so it must lead biases by this share.
-_FORGETTING, _LEAD = 0.5, 0.015
+# many times the tolerance. It may still recall this share of all that the RMSE rose by.
+_FORGETTING, _RECALLED = 0.5, 0.1
 # If its noise variance moves by this share, the entries may hold other components than before.
 _NOISE_CHANGE = 0.1
 
@@ -69,15 +69,13 @@ class Validated(Solver[NoisyState]):
         return replace(state, verdict=verdict, warm=True, earlier_noise=noise)
 
     def step(self, state: NoisyState) -> NoisyState:
-        if state.selecting and self._is_settled(state) and (why := self._why_not_warm(state)):
-            state = self._restarted(why)
         if state.selecting and self._is_settled(state):
             state = self._on_all(state)
         if state.selecting:
             return self._scored(state)
         inner = self._solver(state).step(_inner(state))
         state = replace(state, inner=inner, error=inner.error, status=inner.status, score=None)
-        if state.status and state.verdict is None and (why := self._why_not_warm(state)):
+        if state.status and (why := self._why_not_warm(state)):
             return self.step(self._restarted(why))
         return state
 
@@ -117,8 +115,10 @@ class Validated(Solver[NoisyState]):
         if not state.warm or self.settings.rank == 0:
             return None
         verdict, noise = state.verdict, _inner(state).noise
-        if verdict and (verdict.behind or verdict.rmse > (1 - _LEAD) * verdict.bias_rmse):
-            return "the warm start was not clearly better than biases alone"
+        if verdict is not None:
+            recalled = _RECALLED * (verdict.rmse - (state.best_score or verdict.rmse))
+            if verdict.behind or verdict.rmse + recalled > verdict.bias_rmse:
+                return "the warm start was not clearly better than biases alone"
         if abs(np.log(noise / (state.earlier_noise or noise))) > _NOISE_CHANGE:
             return "the noise is not that of the earlier model"
         return None
