@@ -6,9 +6,10 @@
 # THIS_HOST is this machine's name or address on the network that the workers share.
 # What follows -- goes to `bigrank fit`. Run the same command again to resume.
 #
-# SSH     the command that reaches a host. Default: ssh -o BatchMode=yes
-# DASK    the path of `dask` on the worker hosts. Default: the same as here
-# WORKER  more options for `dask worker`, such as "--nthreads 8 --memory-limit 32GB"
+# BIGRANK_JOB  what runs in place of `bigrank fit --resume`, such as cluster/nightly.py
+# SSH          the command that reaches a host. Default: ssh -o BatchMode=yes
+# DASK         the path of `dask` on the worker hosts. Default: the same as here
+# WORKER       more options for `dask worker`, such as "--nthreads 8 --memory-limit 32GB"
 set -euo pipefail
 
 hosts=()
@@ -26,6 +27,7 @@ if ! here=$(command -v dask); then
     exit 2
 fi
 read -ra ssh <<<"${SSH:-ssh -o BatchMode=yes}"
+read -ra job <<<"${BIGRANK_JOB:-bigrank fit --resume}"
 read -ra worker <<<"${WORKER:-}"
 export DASK_LOGGING__DISTRIBUTED=${DASK_LOGGING__DISTRIBUTED:-warning}
 
@@ -57,7 +59,7 @@ for host in "${hosts[@]:1}"; do
     children+=($!)
 done
 
-bigrank fit "$@" --scheduler "$address" --resume </dev/null &
+"${job[@]}" "$@" --scheduler "$address" </dev/null &
 fit=$!
 set +m
 trap 'kill -TERM "$fit" 2>/dev/null || true' INT TERM HUP

@@ -4,6 +4,7 @@
 #   sbatch cluster/slurm.sbatch /shared/ratings.zarr --rank 20
 #
 # The arguments go to `bigrank fit`. Options of sbatch before the file's name override those below.
+# BIGRANK_JOB names what runs in place of `bigrank fit --resume`, such as cluster/nightly.py.
 # Two minutes before its time limit the job saves a checkpoint and requeues itself.
 #
 #SBATCH --job-name=bigrank
@@ -52,7 +53,8 @@ srun --cpus-per-task="$cpus" --no-kill --kill-on-bad-exit=0 --wait=0 \
     dask worker "$address" --nthreads "$cpus" --memory-limit "$memory" \
     --death-timeout 60 --no-dashboard --dashboard-address 127.0.0.1:0 &
 
-bigrank fit "$@" --scheduler "$address" --resume &
+read -ra job <<<"${BIGRANK_JOB:-bigrank fit --resume}"
+"${job[@]}" "$@" --scheduler "$address" &
 fit=$!
 out_of_time=
 trap 'kill -TERM "$fit" 2>/dev/null || true' TERM

@@ -5,6 +5,7 @@ FROM python:3.12-slim
 WORKDIR /src
 COPY pyproject.toml README.md LICENSE ./
 COPY bigrank bigrank
+COPY cluster/nightly.py cluster/
 RUN pip install --no-cache-dir ".[s3]" && useradd --create-home --uid 1000 bigrank
 
 USER 1000
