@@ -23,6 +23,7 @@ from bigrank.ingest.reading import Reading
 from bigrank.ingest.stored import shard_entries
 from bigrank.io import kind_of, require_apart
 from bigrank.store import ROWS, Ids, Store, StoreWriter
+from bigrank.store.executor import Executor
 from bigrank.store.resuming import finished, identify
 from bigrank.store.runs import Run, RunWriter
 from bigrank.store.spill import Spill
@@ -69,13 +70,17 @@ def ingest(
             return done
         rule = duplicates or ("sum" if reading.job.implicit else "last")
         executor = DaskExecutor(memory, client)
-        resumed = identity if resume else None
+        # A journal is of use only to a run that has cut the source in the same way.
+        journal = identity and identify(identity, len(plan.pieces or ()))
+        resumed = journal if resume else None
         with StoreWriter(
             path, None, rule, shard_size, force, executor=executor, resume=resumed
         ) as writer:
             if store:
-                return _copy(store, writer, identity)
-            axes = read_into(writer, reading, plan, executor, identity)
+                _copy(store, writer, journal)
+                origin = store.source | ({"identity": identity} if identity else {})
+                return writer.finish(store.row_ids, store.col_ids, source=origin)
+            axes = read_into(writer, reading, plan, executor, journal)
             return finish_store(writer, axes, reading.job, bool(duplicates), identity)
 
 
@@ -94,14 +99,12 @@ def _is_store(path: Any) -> bool:
     return (os.path.isdir(path) or (remote and ".zarr" in str(path))) and kind_of(path) == "store"
 
 
-def _copy(store: Store, writer: StoreWriter, identity: str | None) -> Store:
+def _copy(store: Store, writer: StoreWriter, identity: str | None) -> None:
     executor, numbers = writer.executor, range(len(store.shards[ROWS]))
     if len(numbers) > 1:
         executor.start(partial(store.offsets, ROWS, 0), identity)
     for runs in executor.map(_copy_shard, numbers, store, executor.spill, executor.room):
         writer.extend(runs)
-    source = store.source | ({"identity": identity} if identity else {})
-    return writer.finish(store.row_ids, store.col_ids, source=source)
 
 
 def _copy_shard(number: int, store: Store, spill: Spill, room: int) -> list[Run]:
@@ -115,14 +118,16 @@ def read_into(
 ) -> Axes:
     """Give a source's entries to `sink.append`, or as runs of tasks to `sink.extend`."""
     if plan.pieces is None:
-        return append_pieces(reading.pieces(), reading, sink.append)
+        return append_pieces(reading.pieces(), reading, sink.append, executor)
     executor.start(plan.trial(), identity)
     sink.extend(parse_pieces(plan.pieces, reading.job, executor))
     reading.conclude()
     return _axes(reading.job, [None, None])
 
 
-def append_pieces(pieces: Iterable[Any], reading: Reading, append: Append) -> Axes:
+def append_pieces(
+    pieces: Iterable[Any], reading: Reading, append: Append, executor: Executor
+) -> Axes:
     """Call `append` with the entries of a reading, in order."""
     listers: list[Lister | None] = [None, None]
     for piece in pieces:
@@ -130,7 +135,7 @@ def append_pieces(pieces: Iterable[Any], reading: Reading, append: Append) -> Ax
             append(*piece)
             continue
         named = zip(listers, reading.summary.named, strict=True)
-        listers = [lister or Lister() if has_names else None for lister, has_names in named]
+        listers = [lister or Lister(executor) if has_names else None for lister, has_names in named]
         rows, cols = (
             at + lister.add(ids) if lister else to_numpy(ids)[at]
             for lister, ids, at in zip(listers, piece[:2], piece[2:4], strict=True)

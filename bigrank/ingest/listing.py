@@ -1,37 +1,63 @@
 """Gives codes to the names of a table's rows or columns, which keep their order."""
 
+import uuid
+from collections.abc import Iterator
+
 import numpy as np
 import pyarrow as pa
 
-from bigrank.ingest.arrow import to_numpy
-from bigrank.store import Ids
+from bigrank.io.arrays import Array
+from bigrank.store import ROWS, Ids, coding
+from bigrank.store.executor import Executor
+from bigrank.store.id_buffers import as_arrow, taken
+from bigrank.store.id_writer import write_ids
+from bigrank.store.numbering import number_ids
+from bigrank.store.runs import ENTRIES, RunWriter
+from bigrank.store.spill import segment
 
 
 class Lister:
-    """The names of one axis. It holds them all."""
+    """The names of one axis. They wait in runs, as the rows of entries would."""
 
-    def __init__(self) -> None:
-        self._parts: list[pa.Array] = []
-        self._last_code = self.count = 0
+    def __init__(self, executor: Executor) -> None:
+        self._executor, self._writer = executor, RunWriter(executor.spill, executor.room // 2)
+        self._last: pa.Array | None = None
+        self._last_code = self._count = 0
 
     def add(self, names: pa.Array) -> int:
         """The code of the first of these names. The same array again gets the same codes."""
-        if not self._parts or names is not self._parts[-1]:
-            self._parts.append(names)
-            self._last_code, self.count = self.count, self.count + len(names)
+        if names is not self._last:
+            nothing = np.zeros(len(names), np.int8)
+            self._writer.add(names, nothing, nothing)
+            self._last, self._last_code = names, self._count
+            self._count += len(names)
         return self._last_code
 
     def finish(self) -> tuple[Ids, np.ndarray]:
-        """The distinct names, and the position of each code among them."""
-        encoded = _alike(self._parts).dictionary_encode()
-        self._parts = []
-        positions = np.concatenate([to_numpy(chunk.indices) for chunk in encoded.chunks])
-        return Ids(encoded.chunks[-1].dictionary), positions
+        """The distinct names, on disk if they are many, and the position of each code."""
+        executor, runs, spill = self._executor, self._writer.close(), self._executor.spill
+        numbering = number_ids(executor, runs, ROWS)
+        positions = np.empty(self._count, np.int32)
 
+        def pieces() -> Iterator[pa.Array]:
+            # For each name in ascending order, its position once it has come.
+            places, done, listed = np.full(numbering.length, -1, np.int32), 0, 0
+            for number, run in enumerate(runs):
+                (_, *names), (codes, *_) = spill.read(
+                    [segment(run["file"], n) for n in (ROWS, ENTRIES)]
+                )
+                ranks = numbering.lookup(number).positions(spill).take(codes)
+                firsts = np.sort(np.unique(codes, return_index=True)[1])
+                new = firsts[places[ranks[firsts]] < 0]
+                places[ranks[new]] = listed + np.arange(len(new))
+                positions[done : done + len(codes)] = places[ranks]
+                done, listed = done + len(codes), listed + len(new)
+                piece = taken(coding.from_vectors(names), codes[new])
+                yield coding.as_text(piece) if numbering.is_text else as_arrow(piece)
 
-def _alike(parts: list[pa.Array]) -> pa.ChunkedArray:
-    """Integers become text as soon as any id is text."""
-    parts = [part for part in parts if len(part)]
-    if any(part.type != pa.int64() for part in parts):
-        parts = [part.cast(pa.large_string()) for part in parts]
-    return pa.chunked_array(parts)
+        if len(runs) == 1:
+            return Ids(*pieces()), positions
+        folder = spill.folder / uuid.uuid4().hex
+        records = write_ids(folder, "names", pieces(), executor.budget)
+        arrays = {name: Array(folder / name, record) for name, record in records.items()}
+        return Ids.open(arrays, "names", numbering.length), positions

@@ -82,12 +82,12 @@ class Spool:
                 # Repeats that are parts of a sum would not be added when read from another format.
                 path = self._stack.enter_context(scratch_path(False))
                 with StoreWriter(path, budget) as writer:
-                    axes = append_pieces(pieces, reading, writer.append)
+                    axes = append_pieces(pieces, reading, writer.append, writer.executor)
                     store = finish_store(writer, axes, job, False)
                 self._fill_from_store(store)
                 self.account = describe(store)
                 return
-            self._number(axes := append_pieces(pieces, reading, self._append))
+            self._number(axes := append_pieces(pieces, reading, self._append, self._executor))
         check_ids(job, *self.ids, *axes[2:])
         self.account = [job.summary.choices(), *job.summary.lines()]
 

@@ -14,7 +14,7 @@ import numpy as np
 from bigrank.budget import format_bytes
 from bigrank.errors import BigrankError, InputError, whole
 from bigrank.io.arrays import Record
-from bigrank.io.output import Output
+from bigrank.io.output import NO_ROOM, Output
 from bigrank.io.places import Local, PathLike, place
 from bigrank.store.axes import Axis, number_axes
 from bigrank.store.executor import Executor
@@ -76,8 +76,9 @@ class StoreWriter:
             stack.__exit__(type(error), error, trace)
 
     def _stop(self, kind: type | None, error: BaseException | None, trace: object) -> None:
-        """A signal or the loss of the cluster is no fault of the work, which is kept to resume."""
-        keep = self.executor.has_journal and kind in (KeyboardInterrupt, BigrankError)
+        """The work is kept to resume, unless its input is at fault or it has filled the disk."""
+        useless = isinstance(error, InputError) or getattr(error, "errno", None) in NO_ROOM
+        keep = self.executor.has_journal and error is not None and not useless
         if keep:
             self._output.suspend()
             logging.getLogger("bigrank").info("To go on from here, run it again with --resume.")

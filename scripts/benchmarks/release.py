@@ -11,7 +11,7 @@ from benchmarks.measuring import ROOT, fresh, heading, mib, row, timed, warm_up
 from benchmarks.stepping import METHODS, medians, steps_in_turn
 
 
-def _unpacked(commit, folder):
+def unpacked(commit, folder):
     def git(*arguments):
         done = subprocess.run(["git", "-C", ROOT, *arguments], stdout=subprocess.PIPE)
         return sys.exit(f"git cannot give {commit}.") if done.returncode else done.stdout
@@ -68,7 +68,7 @@ def _whole_fits(name, versions, args):
 
 
 def release(args):
-    versions = _unpacked(args.against, args.folder), ROOT
+    versions = unpacked(args.against, args.folder), ROOT
     for code in versions:
         fresh(_compile, code, args.methods)
 

@@ -16,7 +16,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bigrank.errors import InputError
+from bigrank.errors import BigrankWarning, InputError
 from bigrank.ingest import Reading, ReadOptions, files, planning, read, spans
 from bigrank.ingest.stored import store_entries
 from bigrank.store import executor, numbering
@@ -221,6 +221,20 @@ def test_ids_are_merged_in_ranges_that_fit(store, monkeypatch, kind):
     assert len(merged) > 4 and spilled.fingerprint == whole.fingerprint
     assert list(spilled.row_ids) == sorted(set(expected.user))
     assert listed(spilled) == expected.groupby(["user", "item"]).rating.last().to_dict()
+
+
+def test_the_names_of_a_table_spill_and_keep_their_order(write, store, monkeypatch):
+    names = [*RANDOM.permutation(3000).tolist(), 7, *(f"r{n}" for n in range(900, 0, -1)), "r5"]
+    table = pd.DataFrame(RANDOM.random((len(names), 2)).round(2), names, ["a", "b"])
+    path, made = write(table.rename_axis("name").to_csv()), []
+    monkeypatch.setattr(files, "BLOCK", 5000)
+    for most in (10**8, 100_000):
+        monkeypatch.setattr(executor, "MOST_BYTES", most)
+        with pytest.warns(BigrankWarning, match="repeats 2 row names"):
+            made.append(store(path, layout="table", row_names=True))
+    assert made[0].fingerprint == made[1].fingerprint
+    assert list(made[1].row_ids) == list(dict.fromkeys(map(str, names)))
+    assert listed(made[1]) == table.rename(str).groupby(level=0).last().stack().to_dict()
 
 
 def test_a_long_id_in_a_dictionary_is_decoded_in_parts(tmp_path):
