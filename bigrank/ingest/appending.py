@@ -107,6 +107,8 @@ def add_source(
         options = {"implicit": bool(store.source.get("implicit"))} | options
         reading = Reading(source, ReadOptions(**options), True, takes_weights=True)
         plan = plan_reading(reading)
+        if plan.pieces is not None:
+            executor.spill.share()  # The store's ids need the memory that runs would stay in.
         axes = read_into(intake, reading, plan, executor)
         read, job = intake.close(), reading.job
         check_agreement(store, job)

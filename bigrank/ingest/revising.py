@@ -12,6 +12,7 @@ from bigrank.engine.executor import DaskExecutor
 from bigrank.errors import InputError
 from bigrank.io.in_place import InPlace
 from bigrank.store import ROWS, Store
+from bigrank.store.id_cache import CHUNKS
 from bigrank.store.reader import VERSION
 from bigrank.store.revision import Revision
 from bigrank.store.writer import SMALL
@@ -39,7 +40,8 @@ def revising(
                 f"first convert it, with: bigrank ingest {name} -o {name} --force"
             )
         executor.open(folder)
-        yield Revision(store, output, executor), executor
+        with CHUNKS.limited(executor.room // 4):
+            yield Revision(store, output, executor), executor
 
 
 def share_out(store: Store, executor: DaskExecutor, added: int = 0) -> None:

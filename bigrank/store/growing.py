@@ -9,6 +9,8 @@ import numpy as np
 
 from bigrank.store.coding import as_text
 from bigrank.store.id_buffers import are_true, integers_of, with_nulls
+from bigrank.store.id_cache import CHUNKS
+from bigrank.store.id_sources import PIECE
 from bigrank.store.ids import Ids
 from bigrank.store.numbering import Numbering, number_ids, read_ids
 from bigrank.store.reader import Store
@@ -19,7 +21,7 @@ from bigrank.store.runs import Run
 def grow_by_ids(revision: Revision, runs: list[Run], axis: int) -> Numbering:
     """The runs have ids. Those that are new come after the store's, in ascending order."""
     executor, store = revision.executor, revision.store
-    known = partial(_positions, store, axis)
+    known = partial(_positions, store, axis, executor.room)
     numbering = number_ids(executor, runs, axis, known, store.shape[axis])
     new = partial(read_ids, executor.spill, numbering.new_ids())
     _extend(revision, axis, numbering.length, new, numbering.is_text)
@@ -33,7 +35,8 @@ def grow_by_names(
     positions, length = revision.ids[axis].lookup(names), revision.store.shape[axis]
     new = np.flatnonzero(positions < 0)
     positions[new], length = length + np.arange(len(new)), length + len(new)
-    _extend(revision, axis, length, lambda: [names.take(new)], names.kind == "text")
+    parts = np.array_split(new, len(new) // PIECE + 1)
+    _extend(revision, axis, length, lambda: map(names.take, parts), names.kind == "text")
     return number_ids(revision.executor, runs, axis, partial(np.take, positions[places]), length)
 
 
@@ -65,8 +68,9 @@ def vacated(ids: Ids, positions: np.ndarray) -> Iterator[Any]:
         yield with_nulls(ids.take(at), ids.are_vacant(at) | np.isin(at, positions))
 
 
-def _positions(store: Store, axis: int, asked: Any) -> np.ndarray:
-    return (store.col_ids if axis else store.row_ids).lookup(asked)
+def _positions(store: Store, axis: int, room: int, asked: Any) -> np.ndarray:
+    with CHUNKS.limited(room // 4):
+        return (store.col_ids if axis else store.row_ids).lookup(asked)
 
 
 def _extend(

@@ -92,7 +92,9 @@ def number_ids(
     spill, dictionaries = executor.spill, [run["ids"][axis] for run in runs]
     texts = {one["text"] is not None for one in dictionaries}
     is_text, own = any(texts), [segment(run["file"], axis) for run in runs]
-    bounds, cut = _bounds(dictionaries, is_text, executor.room), None
+    # Looking up text takes as much memory again as merging it.
+    room = executor.room // 2 if known and is_text else executor.room
+    bounds, cut = _bounds(dictionaries, is_text, room), None
     jobs: Any = [own]
     if bounds or len(texts) > 1:
         cut = files = list(executor.map(_cut, own, spill, bounds, is_text))
