@@ -10,7 +10,7 @@ import pyarrow as pa
 from bigrank.errors import require
 from bigrank.impute.entries import Memory
 from bigrank.impute.filler import Filler
-from bigrank.impute.table import ArrayTable, Part, nullable
+from bigrank.impute.table import ArrayTable, Part
 from bigrank.ingest.batches import Job
 from bigrank.ingest.labelled import Labelled
 from bigrank.ingest.sources import as_store
@@ -39,11 +39,9 @@ class LabelledTable(ArrayTable):
     def col_ids(self) -> pa.Array | None:
         return self._cols
 
-    def arrow(self, part: Part) -> pa.Table:
+    def names(self, part: Part) -> list[str]:
         labels = range(self.store.shape[1]) if self._cols is None else self._cols.to_pylist()
-        names = [*self._matrix.dims[: len(part.cells)], *labels]
-        columns = map(nullable, part.values.T.astype(self.dtype))
-        return pa.Table.from_arrays([*part.cells, *columns], list(map(str, names)))
+        return list(map(str, [*self._matrix.dims[: len(part.cells)], *labels]))
 
     def result(self, filler: Filler) -> Any:
         values = np.concatenate([part.values.astype(self.dtype) for part in self.parts(filler)])

@@ -103,10 +103,13 @@ class ArrayTable(Table):
     def row_ids(self, part: Part) -> pa.Array | None:
         return part.cells[0] if part.cells else None
 
+    def names(self, part: Part) -> list[str]:
+        """Of the column that names the rows, if there is one, and of the others."""
+        return ["row"] * len(part.cells) + list(map(str, self.store.col_ids.to_numpy()))
+
     def arrow(self, part: Part) -> pa.Table:
-        names = ["row"] * len(part.cells) + list(map(str, self.store.col_ids.to_numpy()))
         values = part.values.T.astype(self.dtype)
-        return pa.Table.from_arrays([*part.cells, *map(nullable, values)], names)
+        return pa.Table.from_arrays([*part.cells, *map(nullable, values)], self.names(part))
 
     def result(self, filler: Filler) -> Any:
         if self.store.row_ids.kind != "positions" or self.store.col_ids.kind != "positions":

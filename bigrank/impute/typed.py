@@ -31,6 +31,7 @@ class Typed(Columned):
     def __init__(self, name: str, schema: pa.Schema, opener: Opener, job: Job) -> None:
         super().__init__(job)
         self._name, self.schema, self._opener = name, schema, opener
+        self._index = (schema.pandas_metadata or {}).get("index_columns", [])
 
     @contextmanager
     def sheet(self) -> Iterator[Sheet]:
@@ -44,9 +45,8 @@ class Typed(Columned):
 
     def holds_numbers(self, sheet: Sheet, column: int) -> bool:
         field, kinds = self.schema[column], pa.types
-        index = (self.schema.pandas_metadata or {}).get("index_columns", [])
         tests = (kinds.is_integer, kinds.is_floating, kinds.is_decimal)
-        return field.name not in index and any(test(field.type) for test in tests)
+        return field.name not in self._index and any(test(field.type) for test in tests)
 
     def load(self, keep: Keep, path: str, memory: Memory) -> None:
         super().load(keep, path, memory)
@@ -54,9 +54,9 @@ class Typed(Columned):
         self.gapped = (counts > 0) & (counts < self.records)
         # Beyond 2^53 a float would change observed integers, so their fills are rounded instead.
         exact = max(-self.store.min, self.store.max) < 2**53
-        for column in np.array(self.columns)[self.gapped].tolist():
-            if exact and pa.types.is_integer(self.schema[column].type):
-                self.schema = _as_floats(self.schema, column)
+        gapped = np.array(self.columns)[self.gapped].tolist()
+        whole = {c for c in gapped if exact and pa.types.is_integer(self.schema[c].type)}
+        self.schema = _as_floats(self.schema, whole) if whole else self.schema
 
     def column(self, part: Part, j: int) -> Any:
         import pyarrow.compute as pc
@@ -78,13 +78,14 @@ class Typed(Columned):
         return pa.Table.from_arrays(super().arrow(part).columns, schema=self.schema)
 
 
-def _as_floats(schema: pa.Schema, column: int) -> pa.Schema:
+def _as_floats(schema: pa.Schema, columns: set[int]) -> pa.Schema:
     """pandas keeps its own note of each type, and would cast the floats back."""
-    schema = schema.set(column, schema[column].with_type(pa.float64()))
+    fields = [f.with_type(pa.float64()) if c in columns else f for c, f in enumerate(schema)]
+    schema, names = pa.schema(fields, schema.metadata), {fields[c].name for c in columns}
     if not (notes := schema.pandas_metadata):
         return schema
     for note in notes.get("columns", []):
-        if note.get("field_name") == schema[column].name:
+        if note.get("field_name") in names:
             note.update(pandas_type="float64", numpy_type="float64")
     return schema.with_metadata({**schema.metadata, b"pandas": json.dumps(notes)})
 

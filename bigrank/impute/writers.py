@@ -21,7 +21,7 @@ from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, require, warn
 from bigrank.impute.filler import Filler
 from bigrank.impute.labelled import LabelledTable
-from bigrank.impute.table import Table
+from bigrank.impute.table import ArrayTable, Table, nullable
 from bigrank.ingest.arrow import concatenated, from_text, is_text, plain
 from bigrank.ingest.formulas import guard
 from bigrank.io import Output, output_file
@@ -33,6 +33,8 @@ _FORMATS = {"tab": "tsv", "pq": "parquet"} | dict.fromkeys(
 )
 _FORMATS |= {name: name for name in ("csv", "tsv", "parquet", "xlsx", "npy", "zarr")}
 _WORKSHEET = (1_048_576, 16_384)
+# Arrow's tables and writers keep kilobytes for each column.
+_WIDE = 5000
 
 
 def claim(path: str, force: bool, stack: ExitStack) -> Callable[[Table, Filler], None]:
@@ -60,6 +62,11 @@ def _write(file: IO[bytes], format: str, table: Table, filler: Filler) -> None:
     if format == "npy":
         _npy(file, table, filler)
         return
+    delimiter = "\t" if format == "tsv" else ","
+    is_wide = table.store.shape[1] > _WIDE and format not in ("parquet", "xlsx")
+    if is_wide and isinstance(table, ArrayTable):
+        file.writelines(_long_lines(table, filler, delimiter.encode()))
+        return
     parts: Iterator[pa.Table] = map(table.arrow, table.parts(filler))
     first = next(parts)
     parts = chain([first], parts)
@@ -72,7 +79,28 @@ def _write(file: IO[bytes], format: str, table: Table, filler: Filler) -> None:
     elif format == "xlsx":
         _workbook(file, parts, first.column_names, table.store.shape[0])
     else:
-        _delimited(file, parts, first.column_names, "\t" if format == "tsv" else ",")
+        _delimited(file, parts, first.column_names, delimiter)
+
+
+def _long_lines(table: ArrayTable, filler: Filler, delimiter: bytes) -> Iterator[bytes]:
+    """The text of `_delimited`, with each row written as one Arrow column."""
+    for number, part in enumerate(table.parts(filler)):
+        if not number:
+            names = guard(from_text(table.names(part))).to_pylist()
+            quoted = (b'"%s"' % name.encode().replace(b'"', b'""') for name in names)
+            yield delimiter.join(quoted) + b"\n"
+        for row, values in enumerate(part.values.astype(table.dtype)):
+            name = [_lines_of(guard(plain(ids[row : row + 1]))) for ids in part.cells]
+            numbers = _lines_of(nullable(values)).replace(b"\n", delimiter)
+            yield delimiter.join([*name, numbers]) + b"\n"
+
+
+def _lines_of(cells: pa.Array) -> bytes:
+    import pyarrow.csv
+
+    sink, options = pa.BufferOutputStream(), pyarrow.csv.WriteOptions(include_header=False)
+    pyarrow.csv.write_csv(pa.Table.from_arrays([cells], [""]), sink, options)
+    return sink.getvalue().to_pybytes()[:-1]
 
 
 def _delimited(

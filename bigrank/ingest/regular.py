@@ -36,8 +36,8 @@ def parse_regular(
         return None
     blanks = (blank.encode() for blank in BLANKS if has_quotes or blank != delimiter)
     padded = any(blank[-1:] in data for blank in blanks)
-    if len(columns) > _WIDE and not has_quotes:
-        return _parse_wide(data, delimiter, width, columns, padded)
+    if len(columns) > _WIDE and (bare := _unquoted(data, delimiter)) is not None:
+        return _parse_wide(bare, delimiter, width, columns, padded)
     if types and _has_plain_integers(data):
         cells = _parse(data, delimiter, width, columns, types)
         if cells and all(np.isfinite(to_numpy(column)).all() for column in cells[: len(types)]):
@@ -83,6 +83,14 @@ def _has_plain_integers(data: bytes) -> bool:
     leading = (text[:-1] == ord("0")) & digit[1:]
     leading[1:] &= ~digit[:-2] & (text[:-2] != ord("."))
     return not leading.any()
+
+
+def _unquoted(data: bytes, delimiter: str) -> bytes | None:
+    """Well quoted lines without their quotes, unless a cell needs them."""
+    parts = data.split(b'"')
+    inside = b"".join(parts[1::2])
+    needed = b"\n" in inside or delimiter.encode() in inside or not all(parts[2:-1:2])
+    return None if needed else b"".join(parts)
 
 
 def _parse_wide(

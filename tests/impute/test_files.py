@@ -14,6 +14,7 @@ import pytest
 import xarray
 import zarr
 from PIL import Image
+from problems import low_rank
 from s3_server import s3_url  # noqa: F401
 
 import bigrank
@@ -222,3 +223,28 @@ def test_an_output_may_not_replace_the_mask_or_hold_the_table(tmp_path, people):
     with pytest.raises(InputError, match=r"mask\.png"):
         bigrank.complete(tmp_path / "picture.png", mask=mask, output=mask, force=True)
     assert inside.exists() and np.asarray(Image.open(mask)).sum() == 9
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_long_lines_are_written_as_short_ones_are(tmp_path, monkeypatch, named):
+    table = low_rank(6, 12, 1, 60, noise=0.1)[1].astype(np.float32)
+    table[:, [0, -1]] = np.nan
+    if named:
+        names = [['=a"b', "c,\nd", *"efgh"], ['-x"', *"abcdefghijk"]]
+        table = xarray.DataArray(table, names, ["place", "time"])
+    for name, width in (("short", 100), ("long", 10)):
+        monkeypatch.setattr("bigrank.impute.writers._WIDE", width)
+        with pytest.warns(bigrank.BigrankWarning, match="no values"):
+            bigrank.complete(table, output=tmp_path / f"{name}.tsv")
+    assert (tmp_path / "long.tsv").read_bytes() == (tmp_path / "short.tsv").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["plain", 'with ""quotes""', "with, a comma"])
+def test_a_wide_file_keeps_its_quoted_names(tmp_path, name):
+    table = low_rank(5, 1100, 1, 5400, noise=0.1)[1].round(3)
+    lines = ['"id",' + ",".join(f'"c{n}"' for n in range(1100))]
+    lines += [f'"{name} {"abcde"[n]}",' + ",".join(map(str, row)) for n, row in enumerate(table)]
+    (tmp_path / "wide.csv").write_text("\n".join(lines) + "\n")
+    filled = bigrank.complete(tmp_path / "wide.csv").to_pandas().set_index("id")
+    assert filled.index[1] == name.replace('""', '"') + " b" and filled.notna().all(axis=None)
+    np.testing.assert_array_equal(filled.to_numpy()[~np.isnan(table)], table[~np.isnan(table)])
