@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bigrank.budget import spare
 from bigrank.engine.blocks import Folder
 from bigrank.errors import warn
 from bigrank.fitting.loop import Run, count_steps
@@ -19,6 +20,8 @@ from bigrank.store import COLS, ROWS
 
 # With no output, the long side comes to the driver if it takes at most this share of the budget.
 _IN_MEMORY = 1 / 4
+# So many bytes of that share come even if the budget has none to spare.
+_ALWAYS_IN_MEMORY = 2**24
 # The arrays of a side's posterior that have a line for each of its lines.
 _POSTERIOR = ("mean", "variance", *OPTIONAL_LINES)
 # The model's names for a side's factors, biases, counts, and those.
@@ -131,7 +134,7 @@ def _placed(arrays: dict[str, Any], folder: str | None) -> dict[str, Any]:
     talls, engine = {name: tall for name, tall in talls.items() if tall.nbytes}, shards.engine
     if folder is not None:
         found |= engine.write(talls, place(folder))
-    elif sum(tall.nbytes for tall in talls.values()) <= _IN_MEMORY * engine.budget:
+    elif sum(tall.nbytes for tall in talls.values()) <= _room(engine.budget):
         gathered = {name: shards.later_gather(tall) for name, tall in talls.items()}
         found |= {name: array() for name, array in gathered.items()}
     else:
@@ -140,6 +143,11 @@ def _placed(arrays: dict[str, Any], folder: str | None) -> dict[str, Any]:
         for name in talls:
             found[name].owner = scratch
     return arrays | found
+
+
+def _room(budget: int) -> float:
+    """What the driver may gather, while the cache is still full. Gathering holds two copies."""
+    return min(_IN_MEMORY * budget, max(spare(budget) / 2, _ALWAYS_IN_MEMORY))
 
 
 def _finite(part: np.ndarray, name: str) -> np.ndarray:

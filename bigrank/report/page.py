@@ -18,7 +18,7 @@ from bigrank.io.scratch import ScratchFile
 from bigrank.model.feedback import VALIDATION_TOP
 from bigrank.report.measuring import Errors, fitted_entries, measure, ndcg_by_group, put_aside
 from bigrank.serve import Model, load
-from bigrank.serve.batching import release_memory
+from bigrank.serve.batching import cache_for_batches, release_memory
 from bigrank.serve.evaluating import DEFAULT_TOP, MatchedEntries, check_top, reading_for
 from bigrank.serve.ranking_metrics import Ranking, measure_lists, verdict
 from bigrank.serve.training import files_behind, fitted_on, missing_text, training_store
@@ -99,6 +99,7 @@ def _measured(
             release_memory()
         if entries is not None and not model.implicit:
             baseline = _baseline(entries, memory)
+            stack.enter_context(cache_for_batches(model, memory))
             if entries.fingerprint == model.data.get("fingerprint"):
                 training = measure(model, baseline, fitted_entries(model, entries))
             else:

@@ -7,7 +7,8 @@ from itertools import groupby
 import numpy as np
 import pyarrow as pa
 
-from bigrank.engine.allocator import return_freed_memory
+from bigrank.budget import memory_budget
+from bigrank.engine.allocator import keep_freed_memory, return_freed_memory
 from bigrank.ingest import Batch
 from bigrank.model import Result
 from bigrank.store.id_cache import CHUNKS, allowance
@@ -41,6 +42,7 @@ def joined_batches(
     if not model.on_disk:
         yield from batches
         return
+    keep_freed_memory(memory_budget(memory))
     room = _ALLOWANCES * allowance(memory)
     for _, alike in groupby(batches, lambda batch: (batch.rows.type, batch.cols.type)):
         waiting, size = [], 0

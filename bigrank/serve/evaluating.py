@@ -108,7 +108,8 @@ def evaluate(
         top = DEFAULT_TOP
     if top is not None:
         if store is None:
-            entries = latest_store(model, memory)
+            with cache_for_batches(model, memory):
+                entries = latest_store(model, memory)
         else:
             entries = training_store(model, store, reading, memory)
         top = check_top(model, top, entries)

@@ -148,7 +148,6 @@ def measure_lists(
     """Score the lists of the rows that have `test` entries. They leave out the `entries`."""
     prepared, ids = prepared_for(model), model.col_ids
     room = prepared.room(memory)
-    col_positions = None if entries is None else match_columns(model, entries)
     popular = None if model.cols.counts is None else _Popular(model.cols.counts, ids, top)
     ours, baseline = _Scorer(top, ids), _Scorer(top, ids)
     rows, seen_pairs = np.zeros(GROUPS, np.int64), 0
@@ -178,6 +177,7 @@ def measure_lists(
         )
 
     with CHUNKS.limited(room):
+        col_positions = None if entries is None else match_columns(model, entries)
         columns = columns_for(prepared, None, room)
         for _ in search(map(queries, _parts(model, test, room)), columns, top, memory, client):
             pass

@@ -24,7 +24,7 @@ INDEX, STARTS = "_index", "_index_starts"
 TYPES: dict[str, np.dtype] = dict.fromkeys([INTEGERS, OFFSETS, VACANT], np.dtype(np.int64))
 TYPES |= {UTF8: np.dtype(np.uint8), INDEX: np.dtype(np.uint64), STARTS: np.dtype(np.uint64)}
 _EAGER_BYTES = 16 * 10**6
-# So many consecutive ids are part of a pass, whose chunks are not worth a place in the cache.
+# So many ids in order, with few gaps, are part of a pass, whose chunks are not worth caching.
 _RUN = 2**12
 
 
@@ -90,8 +90,11 @@ class IdsOnDisk(IdSource):
         return held, (self.take(np.arange(self.length)), self.vacant)
 
     def take(self, positions: np.ndarray) -> Values:
-        if len(positions) >= _RUN and (np.diff(positions) == 1).all():
-            return self._run(int(positions[0]), int(positions[-1]) + 1)
+        if len(positions) >= _RUN and (np.diff(positions) > 0).all():
+            start, stop = int(positions[0]), int(positions[-1]) + 1
+            if stop - start <= 2 * len(positions):
+                run = self._run(start, stop)
+                return run if len(run) == len(positions) else taken(run, positions - start)
         if self.kind == "int":
             return self._arrays[INTEGERS].take(positions, self._cached[INTEGERS])
         if len(positions) < 2:

@@ -144,7 +144,7 @@ def test_ids_on_disk_equal_those_in_a_list(tmp_path, on_disk, monkeypatch, kind,
         assert some.lookup(Ids(others)).tolist() == expected[:230]
     assert [ids.lookup(one)[0] for one in asked[:20]] == expected[:20]
     assert ids.lookup([None, "nobody"]).tolist() == [-1, -1]
-    for at in ([], [5], [199, 3, 3, 77, 150], range(200)[::-1], range(30, 90)):
+    for at in ([], [5], [199, 3, 3, 77, 150], range(200)[::-1], range(30, 90), range(9, 99, 2)):
         assert ids.take(at).to_pylist() == [given[position] for position in at]
 
 
