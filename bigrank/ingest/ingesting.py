@@ -20,13 +20,11 @@ from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.parsing import parse_pieces
 from bigrank.ingest.planning import Plan, plan_reading
 from bigrank.ingest.reading import Reading
-from bigrank.ingest.stored import shard_entries
 from bigrank.io import kind_of, require_apart
 from bigrank.store import ROWS, Ids, Store, StoreWriter
 from bigrank.store.executor import Executor
+from bigrank.store.merging import copy_shard
 from bigrank.store.resuming import finished, identify
-from bigrank.store.runs import Run, RunWriter
-from bigrank.store.spill import Spill
 
 _MERGED = {"last": "the last value wins", "mean": "values are averaged", "sum": "values are added"}
 # Takes some rows and columns as ids or codes, their values, and any further field of the entries.
@@ -103,14 +101,8 @@ def _copy(store: Store, writer: StoreWriter, identity: str | None) -> None:
     executor, numbers = writer.executor, range(len(store.shards[ROWS]))
     if len(numbers) > 1:
         executor.start(partial(store.offsets, ROWS, 0), identity)
-    for runs in executor.map(_copy_shard, numbers, store, executor.spill, executor.room):
+    for runs in executor.map(copy_shard, numbers, store, executor.spill, executor.room):
         writer.extend(runs)
-
-
-def _copy_shard(number: int, store: Store, spill: Spill, room: int) -> list[Run]:
-    writer = RunWriter(spill, room)
-    writer.add(*shard_entries(store, number, weights=True))
-    return writer.close()
 
 
 def read_into(

@@ -176,16 +176,10 @@ def store_entries(
     With `weights`, the values are `packed` with any that the store has.
     """
     for number in np.flatnonzero(np.diff(store.shards[ROWS].entries)).tolist():
-        yield shard_entries(store, number, weights)
-
-
-def shard_entries(
-    store: Store, number: int, weights: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    block = store.shard(ROWS, number)
-    lines = np.arange(block.first, block.first + len(block.offsets) - 1)
-    values = packed(block.values, block.weights if weights else None)
-    return np.repeat(lines, np.diff(block.offsets)), block.indices, values
+        block = store.shard(ROWS, number)
+        lines = np.arange(block.first, block.first + len(block.offsets) - 1)
+        values = packed(block.values, block.weights if weights else None)
+        yield np.repeat(lines, np.diff(block.offsets)), block.indices, values
 
 
 def read_store(store: Store, job: Job) -> Iterator[Batch]:

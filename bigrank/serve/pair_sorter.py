@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from bigrank.engine.allocator import return_freed_memory
 from bigrank.engine.executor import DaskExecutor
 from bigrank.ingest import Batch
 from bigrank.io.scratch import ScratchFile
+from bigrank.serve.batching import release_memory
 from bigrank.store import Store, StoreWriter
 
 
@@ -26,12 +26,12 @@ class PairSorter:
 
     def sort(self, path: str, memory: str | int | None) -> Store:
         """A new store that has each pair once."""
-        _release()
+        release_memory()
         with StoreWriter(path, executor=DaskExecutor(memory)) as writer:
             for batch in self._batches():
                 writer.append(*batch)
             store = writer.finish()
-        _release()
+        release_memory()
         return store
 
     def close(self) -> None:
@@ -42,9 +42,3 @@ class PairSorter:
             self._file.read_into(data := np.empty(size, np.uint8), position)
             pairs = pa.ipc.read_record_batch(pa.py_buffer(data), schema)
             yield Batch(pairs["row"], pairs["col"], np.ones(len(pairs), np.float32))
-
-
-def _release() -> None:
-    """The next stage sizes itself by what the budget has left."""
-    pa.default_memory_pool().release_unused()
-    return_freed_memory()
