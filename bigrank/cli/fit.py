@@ -109,7 +109,11 @@ def default_output(sources: tuple[str, ...]) -> str:
     metavar="NAME",
     help="pursuit: orthogonal or plain. fpc: xtol, gtol or debias. subgradient: svd or halley.",
 )
-@click.option("--start", metavar="MODEL", help="Start from this earlier model, on newer data.")
+@click.option(
+    "--start",
+    metavar="MODEL",
+    help="Start from this earlier model, on newer data, and keep exported vectors aligned with it.",
+)
 @memory_option
 @click.option(
     "--resume",

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from bigrank.errors import InputError
 from bigrank.fitting.methods import IMPLICIT, solver_class
-from bigrank.model import Result
+from bigrank.model import Result, Status
 from bigrank.model.feedback import OPTIONS
 from bigrank.solver.base import Settings, Solver
 from bigrank.store import Store
@@ -58,8 +58,9 @@ def change_since_search(model: Result, store: Store) -> float:
 def why_afresh(model: Result, store: Store, settings: Settings) -> str | None:
     """Why a new search must take the place of a warm start, if it must."""
     method = solver_class(settings.method)
-    # An exact fit finds its rank from any start, and the others need held-out entries to search.
-    if settings.exact or (settings.holdout == 0 and method.needs_validation(settings)):
+    if settings.exact:
+        return "the earlier fit stalled" if model.status == Status.STALLED else None
+    if settings.holdout == 0 and method.needs_validation(settings):
         return None
     if settings.rank != 0 and not model.rank:
         return "the earlier model has no factors"

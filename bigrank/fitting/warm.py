@@ -22,13 +22,14 @@ def earlier_positions(earlier: Ids, ids: Ids) -> Iterator[np.ndarray]:
 
     A store that is appended to keeps its positions, so most pieces need no search.
     """
-    start, before = 0, earlier.pieces()
+    start, theirs = 0, earlier.pieces()
     for piece in ids.pieces():
-        if piece.equals(next(before, piece[:0])) and not piece.null_count:
+        before = next(theirs, piece[:0])
+        if piece.equals(before) and not piece.null_count:
             yield np.arange(start, start + len(piece))
         else:
             yield earlier.lookup(piece)
-        start += len(piece)
+        start += len(before)
 
 
 def require_overlap(model: Result, store: Store) -> None:
@@ -45,7 +46,7 @@ def carry_over(model: Result, data: Sampling, settings: Settings) -> Solution:
     It keeps its details only if it was fitted to the same entries with the same settings.
     """
     view, store = data.view, data.view.store
-    places = _places(model.row_ids, store.row_ids), _places(model.col_ids, store.col_ids)
+    places = _Places(model.row_ids, store.row_ids), _Places(model.col_ids, store.col_ids)
     long = int(view.transposed)
 
     def moved(lines: Lines, axis: int, new: Any, dtype: np.dtype) -> Any:
@@ -59,7 +60,7 @@ def carry_over(model: Result, data: Sampling, settings: Settings) -> Solution:
             moved(variance, axis, old.prior_variance, mean.dtype),
             old.prior_mean,
             old.prior_variance,
-            None if axis == long or old.level is None else old.levels(places[axis]),
+            None if axis == long or old.level is None else old.levels(places[axis][:]),
         )
 
     factors = model.rows.factors, model.cols.factors
@@ -80,11 +81,22 @@ def carry_over(model: Result, data: Sampling, settings: Settings) -> Solution:
     return Solution(X, posterior=posterior, mu=mu, feedback=feedback, details=details)
 
 
-def _places(earlier: Ids, ids: Ids) -> np.ndarray:
-    places, start = np.empty(len(ids), np.min_scalar_type(-len(earlier) - 1)), 0
-    for at in earlier_positions(earlier, ids):
-        places[start : start + len(at)], start = at, start + len(at)
-    return places
+class _Places:
+    """`earlier_positions`, kept as shifts: pages of zeros that are never written take no memory."""
+
+    def __init__(self, earlier: Ids, ids: Ids) -> None:
+        self._shifts = np.zeros(len(ids), np.min_scalar_type(-max(len(earlier), len(ids)) - 1))
+        start = 0
+        for at in earlier_positions(earlier, ids):
+            if (shifts := at - np.arange(start, start + len(at))).any():
+                self._shifts[start : start + len(at)] = shifts
+            start += len(at)
+
+    def __len__(self) -> int:
+        return len(self._shifts)
+
+    def __getitem__(self, part: slice) -> np.ndarray:
+        return np.arange(*part.indices(len(self))) + self._shifts[part]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +104,7 @@ class _Moved:
     """The lines at some positions, a slice at a time, with `new` at position -1."""
 
     lines: Lines
-    at: np.ndarray
+    at: _Places
     new: Any
     dtype: np.dtype
     conjugate: bool
@@ -102,7 +114,7 @@ class _Moved:
         return len(self.at), *self.lines.shape[1:]
 
     def __getitem__(self, part: slice) -> np.ndarray:
-        at = self.at[part].astype(np.int64)
+        at = self.at[part]
         moved = self.lines.take(at).astype(self.dtype, copy=False)
         moved[at < 0] = self.new
         return moved.conj() if self.conjugate else moved

@@ -54,6 +54,14 @@ def test_pruned_components_come_back(method):
     assert relative_error(model, truth) < 1.05 * relative_error(cold, truth)
 
 
+def test_they_come_back_to_an_exact_fit_too():
+    truth, observed = low_rank(60, 50, 3, 2000)
+    with pytest.warns(bigrank.BigrankWarning):
+        earlier = bigrank.fit(share_of(observed, 0.1), method="bayes", exact=True)
+    model = bigrank.fit(observed, method="bayes", exact=True, start=earlier)
+    assert earlier.rank < 3 and relative_error(model, truth) < 1e-6
+
+
 @pytest.mark.parametrize("holdout", [None, 0])
 def test_a_component_that_comes_with_no_growth_is_found(holdout):
     truth, observed = low_rank(200, 150, 2, 12_000, noise=0.3)
