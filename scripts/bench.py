@@ -25,9 +25,12 @@ BENCHMARKS = {
     "lists": ("interactions", "top-10 lists against popularity, implicit and irspack"),
     "untuned": ("implicit_cost", "fit --implicit with its search, and with the weights given"),
     "ials": ("implicit_cost", "fit --implicit in 1 GB, and its lists against two workers'"),
+    "chain": ("chain", "twenty warm starts on growing data, against cold fits"),
     "kernels": ("kernels", "the machine's limits, the hot kernels, and NumPy with SciPy"),
     "plain": ("baselines", "admira and fpca against plain SciPy versions"),
     "processes": ("processes", "whole commands: start-up, and from a CSV to a model"),
+    "ingest": ("ingesting", "100M lines on two threads, on one worker and on two"),
+    "killed": ("ingesting", "ingests that are killed at random and resumed, on a disk and on S3"),
     "growth": ("scaling", "a step at 10M and 100M entries"),
     "outofcore": ("large", "whole fits of 100M entries that the cache cannot hold"),
     "shapes": ("scaling", "a tall table, and a store with half its entries in one column"),
@@ -47,6 +50,11 @@ OWN_DEFAULTS = {
         "data": ["movielens-small", "movietweetings", "lastfm", "online-retail"],
         "ranks": [64],
     },
+    "chain": {
+        "data": ["movielens-small", "movietweetings", "jester"],
+        "methods": ["bayes"],
+        "ranks": [0],
+    },
     "untuned": {"ranks": [64]},
     "ials": {"data": ["100M"], "ranks": [64]},
     "workers": {"data": ["40M", "100M"]},
@@ -64,7 +72,9 @@ def main():
     )
     parser.add_argument("names", nargs="+", choices=BENCHMARKS, metavar="BENCHMARK")
     parser.add_argument("--data", nargs="+", help="the sets, where a benchmark has a choice")
-    parser.add_argument("--ranks", nargs="+", type=int, help="default: 20, and 64 for --implicit")
+    parser.add_argument(
+        "--ranks", nargs="+", type=int, help="default: 20, and 64 for --implicit; chain: 0 for none"
+    )
     parser.add_argument("--peers", nargs="+", help="default: all")
     parser.add_argument("--only", choices=["bigrank", "peers"], help="accuracy: whose rows to run")
     parser.add_argument("--methods", nargs="+", help="default: by benchmark")
