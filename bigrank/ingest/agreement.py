@@ -8,6 +8,8 @@ from bigrank.store import COLS, ROWS, Store
 from bigrank.store.growing import has_positions
 
 _ROLES = ("rows", "columns", "values")
+# What `split` calls them, whatever they were called in its source.
+_OWN_LABELS = ("'row'", "'col'", "'value'")
 
 
 def stacks(job: Job) -> bool:
@@ -38,7 +40,7 @@ def check_agreement(store: Store, job: Job) -> None:
     layouts = {summary.layout, store.source.get("layout")}
     if layouts == {"triples"} and summary.named == (True, True):
         _check_columns(store, job)
-    elif layouts == {"triples", "table"} and job.options.layout is None:
+    elif layouts == {"triples", "table"} and job.guessed:
         raise InputError(
             f"{name} looks like {summary.layout}, and {store.path} was read from "
             f"{store.source['layout']}; say which it is, with --layout"
@@ -50,7 +52,7 @@ def _check_columns(store: Store, job: Job) -> None:
     before, now = store.source.get("columns", []), job.summary.columns
     for role, label in enumerate(before):
         taken = now[role] if role < len(now) else "no column"
-        if job.options.columns[role] is not None or taken == label:
+        if job.options.columns[role] is not None or taken in (label, _OWN_LABELS[role]):
             continue
         problem = (
             f"the {_ROLES[role]} of {store.path} came from {label}, and those of "
@@ -84,8 +86,9 @@ def doubt_repeats(
             "--duplicates last replaces them instead, and --duplicates sum confirms this"
         )
     namesakes = [file.name for file in files if file.name in source.get("files", ())]
-    if namesakes and 2 * repeats > read and "appended" not in source:
+    # A job may give each night's file one name, so after the first night only the whole counts.
+    if namesakes and (repeats == read if "appended" in source else 2 * repeats > read):
         warn(
-            f"{store.path} was ingested from a file named {namesakes[0]}, and most of the new "
+            f"{store.path} has read a file named {namesakes[0]}, and most of the new "
             "entries repeat its pairs; if that is the same file, it now counts twice"
         )

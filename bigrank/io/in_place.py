@@ -2,7 +2,6 @@
 
 import uuid
 from collections.abc import Mapping
-from types import TracebackType
 from typing import Any, Self
 
 from bigrank.errors import BigrankError
@@ -10,7 +9,7 @@ from bigrank.io import contents
 from bigrank.io.arrays import Record, damaged
 from bigrank.io.group import Group, header_in, subgroups, write_manifest, write_subgroups
 from bigrank.io.locks import LOCK
-from bigrank.io.output import Output, _explaining_full_disk, _lock, _require_held
+from bigrank.io.output import Output, _lock, _require_held
 from bigrank.io.places import METADATA, PathLike
 
 
@@ -41,18 +40,6 @@ class InPlace(Output):
             raise
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        try:
-            with _explaining_full_disk(self.path, error):
-                pass
-        finally:
-            try:
-                self._tidy(failed=error is not None)
-            finally:
-                self._lock.release()
-
     def publish(self, attrs: Mapping[str, Any], records: dict[str, Record]) -> None:
         """Make these the group's attributes and arrays. Each array is new, or the group's now."""
         kind, version = self._format
@@ -70,17 +57,21 @@ class InPlace(Output):
             )
         (staged / METADATA).move(self.folder / METADATA)
 
-    def _tidy(self, failed: bool) -> None:
+    def _publish(self) -> None:
+        """On a clean exit the deleting is part of the work, so its failure is an error."""
         try:
-            # What is unlisted may by now be the work of a successor.
             if self._lock.is_held():
                 self._sweep()
         except (OSError, BigrankError) as error:
-            if not failed:
-                raise BigrankError(
-                    f"{self.path} has been changed, but the arrays that it no longer uses could "
-                    f"not be deleted ({error}); run the same command again to delete them"
-                ) from error
+            raise BigrankError(
+                f"{self.path} has been changed, but the arrays that it no longer uses could not "
+                f"be deleted ({error}); run the same command again to delete them"
+            ) from error
+
+    def _tidy(self, failed: bool) -> None:
+        # Without the lock, what is unlisted may be the work of a successor.
+        if failed and self._lock.is_held():
+            self._sweep()
 
     def _sweep(self) -> None:
         """Delete what is not of the group: in its folder, and in its staging directory."""

@@ -205,6 +205,8 @@ class Remote(Place):
 
     def read(self) -> bytes | None:
         with suppress(FileNotFoundError, IsADirectoryError), self._reaching():
+            # s3fs would take a file for missing because an earlier listing did not have it.
+            self._system.invalidate_cache(self._key)
             return self._system.cat_file(self._key)
         return None
 

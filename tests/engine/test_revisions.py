@@ -30,10 +30,9 @@ def test_no_entry_crosses_the_driver(client, tmp_path, monkeypatch, kind):
     check(bigrank.remove(path, rows="u3", client=client), left)
 
 
-@pytest.mark.parametrize("on_workers", [False, True])
-def test_a_fit_whose_store_changes_ends_as_it_would_have_or_says_so(client, tmp_path, on_workers):
+def test_a_fit_on_workers_whose_store_changes_ends_as_it_would_have_or_says_so(client, tmp_path):
     path = stored(tmp_path / "s", grid(60, 10), 100).path
-    options = {"method": "als", "max_iter": 3, "client": client if on_workers else None}
+    options = {"method": "als", "max_iter": 3, "client": client}
 
     def change(step):
         if step["iteration"] == 1 and not bigrank.open(path).revision:

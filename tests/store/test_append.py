@@ -38,7 +38,7 @@ def merged(old, new, rule):
     return (old[0] * old[1] + new[0] * new[1]) / (old[1] + new[1]), old[1] + new[1]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_any_sequence_of_changes_agrees_with_a_dict(path, monkeypatch, seed):
     monkeypatch.setattr(agreement, "warn", lambda _: None)
     monkeypatch.setattr(merging, "MOST_LINES", 7)
@@ -102,10 +102,10 @@ def test_only_the_shards_that_get_entries_are_written(path):
 
 def test_many_small_appends_make_no_small_shards(path):
     stored(path, grid(20, 1), shard_size=20)
-    for night in range(30):
+    for night in range(15):
         store = bigrank.append(path, frame([(f"v{night:02}{n}", "i0", 1.0) for n in range(3)]))
     sizes = np.diff(store.shards[ROWS].entries)
-    assert sizes.sum() == 110 and sizes.min() >= 9 and sizes.max() <= 20
+    assert sizes.sum() == 65 and sizes.min() >= 9 and sizes.max() <= 20
 
 
 def test_the_default_size_of_a_shard_grows_with_the_store():

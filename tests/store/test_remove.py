@@ -1,6 +1,7 @@
 """`remove` leaves nothing of a line in the store, and the rest as it was."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -70,6 +71,15 @@ def test_an_integer_id_and_a_synthetic_recipe_leave_no_trace(tmp_path):
     new = bigrank.remove(old, rows=np.array([2]))
     assert old.source and not new.source and ids_of(new)[ROWS] == [0, 1, None, 3, 4, 5]
     check(new, {pair: value for pair, value in before.items() if pair[0] != 2})
+
+
+def test_what_is_left_does_not_depend_on_the_removed_id_or_values(tmp_path):
+    left = []
+    for name, value in (("ann", 1.0), ("bo", -0.1)):
+        store = stored(f"memory://{tmp_path.name}/{name}", [(name, "i0", value), *grid(3, 2)])
+        attrs = bigrank.remove(store, rows=name).group.attrs
+        left.append(re.sub("revision_[0-9a-f]+", "", json.dumps(attrs)))
+    assert left[0] == left[1]
 
 
 def test_unknown_ids_are_reported_and_change_nothing(tmp_path):

@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import s3fs
 from outputs import files, get, process, put
 from revised import as_dict, check, dying, entries_of, frame, grid, remains, stored
 
@@ -169,3 +170,11 @@ def test_version_1_is_refused_with_the_command_that_converts_it(tmp_path):
         bigrank.remove(path, rows="ann")
     bigrank.ingest(path, path, force=True)
     check(bigrank.remove(path, rows="zoë"), {("ann", 10): 4, ("ann", 30): 0})
+
+
+def test_a_file_that_another_process_wrote_after_a_listing_is_found(s3_url):
+    folder, other = places.place(f"{s3_url}/s"), s3fs.S3FileSystem(skip_instance_cache=True)
+    (folder / "first").write(b"1")
+    assert folder.files() == ["first"]
+    other.pipe_file(f"{s3_url}/s/second", b"2")
+    assert (folder / "second").read() == b"2"
