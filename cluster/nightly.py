@@ -3,8 +3,8 @@
 
     cluster/nightly.py /shared/ratings --scheduler tcp://head:8786 --fit="--rank 20"
 
-It takes the files in FOLDER/incoming, FOLDER/remove-rows and FOLDER/remove-cols, and deletes them
-once they are in the store. FOLDER/current is the published night. After a kill, run it again.
+It takes the files in FOLDER/incoming, FOLDER/remove-rows and FOLDER/remove-cols, and moves the
+entries' files to FOLDER/taken. FOLDER/current is the published night. After a kill, run it again.
 It exits with 3 if it refuses to publish the night's model. See docs/nightly.md.
 """
 
@@ -199,6 +199,9 @@ def tidy(root: Path) -> None:
     if before and any(reports[night]["removed"] for night in nights if night > before):
         before = None
     for night in nights:
+        if any(night.glob("incoming/*")):
+            (root / "taken").mkdir(exist_ok=True)
+            (night / "incoming").rename(root / "taken" / night.name)
         kept = {"test.zarr"} if night == nights[-1] else set()
         if night in (before, current, nights[-1]):
             kept |= {"model.zarr", "vectors", "fit.json"}

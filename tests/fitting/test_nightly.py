@@ -63,6 +63,7 @@ def test_three_nights_with_kills_a_removal_and_bad_entries(tmp_path, nightly):
     assert "change_since_search" in report["fit"] and report["test"]["rmse"] < 0.25
     assert len(pd.read_parquet(current / "vectors/rows.parquet")) == 297
     assert [path.name for path in (tmp_path / "nights/00001").iterdir()] == ["report.json"]
+    assert sorted(path.name for path in tmp_path.glob("taken/*/*")) == ["a.csv", "b.csv"]
     kept = entries[~entries["user"].isin(["u007", "u008", "u009"])]
     known = kept[kept.index.isin(entries.index[:17_000])]
     assert bigrank.open(store).entries + report["test"]["count"] == len(known)
