@@ -60,11 +60,11 @@ def command(
     Weights are in the units of the fit's, and an entry without one has the fit's mean weight.
     """
     from bigrank.io import Output, require_apart
+    from bigrank.io.chunk_cache import CHUNKS
     from bigrank.model import write_model
     from bigrank.serve import load
     from bigrank.serve.folding import fold_in
     from bigrank.serve.training import files_behind
-    from bigrank.store.id_cache import CHUNKS
 
     if duplicates:
         reading["duplicates"] = duplicates

@@ -19,10 +19,10 @@ from bigrank.fitting.stores import fit_store
 from bigrank.ingest.features import Features, read_features
 from bigrank.ingest.sources import as_store, is_store
 from bigrank.io import Output, kind_of, require_apart
+from bigrank.io.chunk_cache import CHUNKS
 from bigrank.model import Result, Status, read_model, write_model
 from bigrank.solver.base import Settings
 from bigrank.store import Store
-from bigrank.store.id_cache import CHUNKS
 
 log = logging.getLogger("bigrank")
 

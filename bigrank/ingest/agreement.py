@@ -87,7 +87,9 @@ def doubt_repeats(
         )
     namesakes = [file.name for file in files if file.name in source.get("files", ())]
     # A job may give each night's file one name, so after the first night only the whole counts.
-    if namesakes and (repeats == read if "appended" in source else 2 * repeats > read):
+    if namesakes and (
+        repeats == read if source.get("appended", {}).get("sources") else 2 * repeats > read
+    ):
         warn(
             f"{store.path} has read a file named {namesakes[0]}, and most of the new "
             "entries repeat its pairs; if that is the same file, it now counts twice"

@@ -162,6 +162,6 @@ def _origin(source: dict[str, Any], job: Job) -> dict[str, Any]:
     if "file_count" not in source:
         return form_of(source)
     whole = Job(ReadOptions())
-    whole.summary = Summary(**{k: v for k, v in source.items() if k in Summary.__annotations__})
+    whole.summary = Summary.of(source)
     whole.join(job.account() | {"messages": []})
     return form_of(source) | whole.summary.record()

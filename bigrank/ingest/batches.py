@@ -109,6 +109,11 @@ class Summary:
     weights: str | None = None
     zero_weights: int = 0
 
+    @classmethod
+    def of(cls, source: dict[str, Any]) -> "Summary":
+        """From a store's `source`, which has more than its `record`."""
+        return cls(**{key: value for key, value in source.items() if key in cls.__annotations__})
+
     def record(self) -> dict[str, Any]:
         """What a store keeps of it."""
         unused = ("weights", "zero_weights") if self.weights is None else ()

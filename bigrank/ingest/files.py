@@ -25,9 +25,12 @@ from bigrank.errors import InputError
 from bigrank.ingest import foreign
 from bigrank.ingest.batches import Job, counted
 from bigrank.ingest.text import BLOCK
+from bigrank.io.group import digest
 
 _HEAD = 2**16
 _DEEPEST = 4
+# A store remembers so many files, and as many appended sources.
+REMEMBERED = 10_000
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _PAPERWORK = re.compile(
     r"(readme|licen[cs]e|copying|notice|changelog|citation|manifest|checksums?|(md5|sha\d+)sums?)"
@@ -195,6 +198,11 @@ def _remote_file(name: str, system: Any, path: str, details: dict[str, Any]) -> 
     known = apart and "::" not in name and details.get("size") is not None and any(marks)
     version = str(next(filter(None, marks))) if known else None
     return File(name, partial(system.open, path, "rb"), details.get("size") or 0, version)
+
+
+def marks_of(files: list[File]) -> list[str]:
+    """Short hashes by which a store knows the last of these files again, if unchanged."""
+    return [digest([file.name, file.size, file.version])[:16] for file in files[-REMEMBERED:]]
 
 
 def is_packed(name: str) -> bool:

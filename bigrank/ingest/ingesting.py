@@ -14,6 +14,7 @@ from bigrank.errors import InputError, warn
 from bigrank.ingest.arrow import to_numpy
 from bigrank.ingest.batches import Grid, Job, Summary, counted
 from bigrank.ingest.checks import check_ids, check_repeats
+from bigrank.ingest.files import marks_of
 from bigrank.ingest.listing import Lister
 from bigrank.ingest.objects import is_dask_frame, is_path
 from bigrank.ingest.options import ReadOptions
@@ -68,6 +69,7 @@ def ingest(
             return done
         rule = duplicates or ("sum" if reading.job.implicit else "last")
         executor = DaskExecutor(memory, client)
+        origin: dict[str, Any] = {"identity": identity} if identity else {}
         # A journal is of use only to a run that has cut the source in the same way.
         journal = identity and identify(identity, len(plan.pieces or ()))
         resumed = journal if resume else None
@@ -76,10 +78,12 @@ def ingest(
         ) as writer:
             if store:
                 _copy(store, writer, journal)
-                origin = store.source | ({"identity": identity} if identity else {})
-                return writer.finish(store.row_ids, store.col_ids, source=origin)
+                return writer.finish(store.row_ids, store.col_ids, source=store.source | origin)
             axes = read_into(writer, reading, plan, executor, journal)
-            return finish_store(writer, axes, reading.job, bool(duplicates), identity)
+            if identity and rule != "last":
+                # So that `append` refuses a glob that has these files among newer ones.
+                origin["appended"] = {"sources": [], "files": marks_of(plan.files)}
+            return finish_store(writer, axes, reading.job, bool(duplicates), origin)
 
 
 def given_store(source: Any, options: ReadOptions | None) -> Store | None:
@@ -150,13 +154,12 @@ def has_sums(job: Job) -> bool:
 
 
 def finish_store(
-    writer: StoreWriter, axes: Axes, job: Job, chosen: bool, identity: str | None = None
+    writer: StoreWriter, axes: Axes, job: Job, chosen: bool, origin: dict[str, Any] | None = None
 ) -> Store:
     """Check and publish what was read. `chosen` says that the user gave the rule for repeats."""
     if not chosen and has_sums(job):
         writer.duplicates, chosen = "sum", True
-    source = {**job.summary.record(), "duplicates": writer.duplicates}
-    source |= {"identity": identity} if identity else {}
+    source = {**job.summary.record(), "duplicates": writer.duplicates, **(origin or {})}
     check = partial(check_ids, job, rows=axes[2], cols=axes[3])
     store = writer.finish(*axes, source, check)
     check_repeats(job, store, chosen)
@@ -165,7 +168,7 @@ def finish_store(
 
 def describe(store: Store) -> list[str]:
     """What a store holds and how its source was understood, so that a wrong guess shows."""
-    rows, cols = store.shape
+    rows, cols = (store.row_ids.occupied, store.col_ids.occupied) if store.revision else store.shape
     size = f"{counted(rows, 'row')} x {counted(cols, 'column')}"
     entries = "1 entry" if store.entries == 1 else f"{store.entries:,} entries"
     values = "complex values" if store.is_complex else f"values from {store.min:g} to {store.max:g}"
@@ -181,5 +184,5 @@ def describe(store: Store) -> list[str]:
         holds.append("An entry of 0 or less, such as a return, counts as seen but has no weight.")
     if "file_count" not in store.source:
         return holds
-    summary = Summary(**{k: v for k, v in store.source.items() if k in Summary.__annotations__})
+    summary = Summary.of(store.source)
     return [summary.choices(), *holds, *summary.lines()]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.ingest.files import File
+from bigrank.ingest.files import REMEMBERED, File, marks_of
 from bigrank.ingest.ingesting import Axes
 from bigrank.io.contents import listed
 from bigrank.io.group import digest
@@ -14,9 +14,6 @@ from bigrank.store.runs import Run
 from bigrank.store.spill import Spill, segment
 from bigrank.store.weights import unpacked
 
-# A store remembers so many sources, and so many files, by hashes of so many digits.
-_REMEMBERED, _DIGITS = 10_000, 16
-
 
 class Appended:
     """The hashes of a source's entries and of its files, beside those that a store remembers."""
@@ -25,7 +22,9 @@ class Appended:
         self, store: Store, executor: Executor, runs: list[Run], axes: Axes, files: list[File]
     ) -> None:
         self._earlier = store.source.get("appended", {"sources": [], "files": []})
-        self._files = {_short([file.name, file.size, file.version]): file.name for file in files}
+        self._files = dict(
+            zip(marks_of(files), (file.name for file in files[-REMEMBERED:]), strict=True)
+        )
         # A table's runs have codes for its names.
         names = [
             digest(piece.to_pylist())
@@ -33,7 +32,9 @@ class Appended:
             if ids is not None and ids.kind != "positions"
             for piece in ids.pieces()
         ]
-        self._source = _short([sum(executor.map(_hashed, runs, executor.spill)) % 2**64, names])
+        self._source = digest([sum(executor.map(_hashed, runs, executor.spill)) % 2**64, names])[
+            :16
+        ]
 
     def is_repeat(self) -> bool:
         """Whether these very entries have come before. Some of several files are an error."""
@@ -42,7 +43,7 @@ class Appended:
         seen = [self._files[mark] for mark in self._earlier["files"] if mark in self._files]
         if seen and len(self._files) > 1:
             raise InputError(
-                f"{listed(seen)} has been appended before, and would count twice; name only the "
+                f"{listed(seen)} is in the store already, and would count twice; name only the "
                 "new files, or use --again (in Python, again=True)"
             )
         return False
@@ -50,11 +51,7 @@ class Appended:
     def record(self) -> dict[str, list[str]]:
         """For the store's `source`."""
         new = {"sources": [self._source], "files": list(self._files)}
-        return {key: [*dict.fromkeys(self._earlier[key] + new[key])][-_REMEMBERED:] for key in new}
-
-
-def _short(value: object) -> str:
-    return digest(value)[:_DIGITS]
+        return {key: [*dict.fromkeys(self._earlier[key] + new[key])][-REMEMBERED:] for key in new}
 
 
 def _hashed(run: Run, spill: Spill) -> int:

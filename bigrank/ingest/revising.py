@@ -10,9 +10,9 @@ from typing import Any
 from bigrank.engine import current_client
 from bigrank.engine.executor import DaskExecutor
 from bigrank.errors import InputError
+from bigrank.io.chunk_cache import CHUNKS
 from bigrank.io.in_place import InPlace
 from bigrank.store import ROWS, Store
-from bigrank.store.id_cache import CHUNKS
 from bigrank.store.reader import VERSION
 from bigrank.store.revision import Revision
 from bigrank.store.writer import SMALL

@@ -9,7 +9,7 @@ from bigrank.io import contents
 from bigrank.io.arrays import Record, damaged
 from bigrank.io.group import Group, header_in, subgroups, write_manifest, write_subgroups
 from bigrank.io.locks import LOCK
-from bigrank.io.output import Output, _lock, _require_held
+from bigrank.io.output import Output, lock_of, require_held
 from bigrank.io.places import METADATA, PathLike
 
 
@@ -28,7 +28,7 @@ class InPlace(Output):
         self._format = kind, version
 
     def __enter__(self) -> Self:
-        self._lock = _lock(self.folder)
+        self._lock = lock_of(self.folder)
         try:
             self._recover()
             self._sweep()
@@ -49,7 +49,7 @@ class InPlace(Output):
         write_subgroups(self.folder, groups - subgroups(before))
         staged = self.folder / self.name / "manifest"
         write_manifest(staged, header, attrs)
-        _require_held(self._lock, self.path)
+        require_held(self._lock, self.path)
         if lost := contents.missing(staged, self.folder.files()):
             raise BigrankError(
                 f"another program removed {contents.listed(lost)} from {self.path} while this run "

@@ -67,7 +67,7 @@ class Output:
         return self._directory / (os.path.basename(self._new.path) + _WORK)
 
     def __enter__(self) -> Self:
-        self._lock = _lock(self._target)
+        self._lock = lock_of(self._target)
         try:
             if self._take_over():
                 return self
@@ -89,7 +89,7 @@ class Output:
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         try:
-            with _explaining_full_disk(self.path, error):
+            with explaining_full_disk(self.path, error):
                 if error is None:
                     self._publish()
         finally:
@@ -125,7 +125,7 @@ class Output:
         return True
 
     def _publish(self) -> None:
-        _require_held(self._lock, self.path)
+        require_held(self._lock, self.path)
         if kind_in(self._staging) is None:
             raise BigrankError(f"nothing complete was written for {self.path}")
         written = self._staging.files()
@@ -193,7 +193,7 @@ def output_files(paths: Sequence[PathLike], force: bool = False) -> Iterator[lis
     places = [place(path) for path in paths]
     with ExitStack() as claims:
         staged = {n: _claim(p, force, claims) for n, p in enumerate(places) if not _is_stream(p)}
-        with _explaining_full_disk(" and ".join(named.path for named in places)):
+        with explaining_full_disk(" and ".join(named.path for named in places)):
             with ExitStack() as files:
                 yield [
                     files.enter_context(staged[n].new.open_for_writing())
@@ -202,7 +202,7 @@ def output_files(paths: Sequence[PathLike], force: bool = False) -> Iterator[lis
                     for n, named in enumerate(places)
                 ]
             for n, (target, new, lock) in staged.items():
-                _require_held(lock, places[n].path)
+                require_held(lock, places[n].path)
                 _check_file(target, places[n].path, force)
                 if isinstance(target, Local) and target.is_file():
                     shutil.copymode(target.path, new.path)
@@ -220,7 +220,7 @@ def _claim(named: Place, force: bool, stack: ExitStack) -> _Staged:
     """Lock a file's place until `stack` closes, which also removes what was not published."""
     target = _resolved(named)
     _check_file(target, named.path, force)
-    lock = _lock(target)
+    lock = lock_of(target)
     stack.callback(lock.release)
     new = _new_in(target.staging_directory())
 
@@ -259,7 +259,7 @@ def _resolved(named: Place) -> Place:
     return resolved(named)
 
 
-def _lock(target: Place) -> Lock:
+def lock_of(target: Place) -> Lock:
     try:
         return Lock(target.staging_directory())
     except Busy:
@@ -269,7 +269,7 @@ def _lock(target: Place) -> Lock:
         raise failure(f"cannot write {target.path}: {error.strerror or error}") from error
 
 
-def _require_held(lock: Lock, path: str) -> None:
+def require_held(lock: Lock, path: str) -> None:
     if not lock.is_held():
         raise BigrankError(f"this run lost its lock on {path}, and has not published its result")
 
@@ -304,7 +304,7 @@ def _exists(path: str) -> InputError:
 
 
 @contextmanager
-def _explaining_full_disk(path: str, earlier: BaseException | None = None) -> Iterator[None]:
+def explaining_full_disk(path: str, earlier: BaseException | None = None) -> Iterator[None]:
     try:
         if isinstance(earlier, OSError) and earlier.errno in NO_ROOM:
             raise earlier

@@ -10,9 +10,9 @@ import numpy as np
 
 from bigrank.errors import BigrankError, InputError
 from bigrank.io.arrays import Array, Chunked, Record, write_array
+from bigrank.io.chunk_cache import CHUNKS, Chunks
 from bigrank.io.places import Place
 from bigrank.model.checks import check_array, check_not_negative, check_shape
-from bigrank.store.id_cache import CHUNKS, Chunks
 
 # Lines in one step of a pass over a vector.
 _SPAN = 2**18

@@ -14,6 +14,7 @@ from bigrank import __version__
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, require, warn
 from bigrank.io import output_file, require_apart
+from bigrank.io.chunk_cache import CHUNKS
 from bigrank.io.scratch import ScratchFile
 from bigrank.model.feedback import VALIDATION_TOP
 from bigrank.report.measuring import Errors, fitted_entries, measure, ndcg_by_group, put_aside
@@ -23,7 +24,6 @@ from bigrank.serve.evaluating import DEFAULT_TOP, MatchedEntries, check_top, rea
 from bigrank.serve.ranking_metrics import Ranking, measure_lists, verdict
 from bigrank.serve.training import files_behind, fitted_on, missing_text, training_store
 from bigrank.store import Store
-from bigrank.store.id_cache import CHUNKS
 
 # Lists score every cell of the tested rows, and so many cells take some seconds.
 _CHEAP_LISTS = 10**10

@@ -10,8 +10,8 @@ import pyarrow as pa
 from bigrank.budget import memory_budget
 from bigrank.engine.allocator import keep_freed_memory, return_freed_memory
 from bigrank.ingest import Batch
+from bigrank.io.chunk_cache import CHUNKS, allowance
 from bigrank.model import Result
-from bigrank.store.id_cache import CHUNKS, allowance
 
 # While it is looked up and predicted, a pair takes so many bytes, and so many copies of its ids.
 _PAIR_BYTES, _ID_COPIES = 120, 2

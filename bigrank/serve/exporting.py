@@ -14,13 +14,13 @@ import pyarrow.parquet as pq
 from bigrank.errors import InputError
 from bigrank.ingest.arrow import from_numpy
 from bigrank.io import contents, output_files, require_apart
+from bigrank.io.chunk_cache import CHUNKS
 from bigrank.io.places import Local, Place, place
 from bigrank.model import Result
 from bigrank.model.vectors import vector_factors
 from bigrank.serve.predicting import gather
 from bigrank.serve.streaming import table_of
 from bigrank.serve.training import files_behind
-from bigrank.store.id_cache import CHUNKS
 
 FILES = ("rows.parquet", "cols.parquet")
 FORMULA = "score = dot(rows.vector, cols.vector)"

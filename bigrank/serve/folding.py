@@ -13,6 +13,7 @@ from bigrank.errors import InputError, warn
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import as_store, check_reading, is_store
 from bigrank.ingest.stored import store_entries
+from bigrank.io.chunk_cache import CHUNKS, allowance
 from bigrank.model import Result
 from bigrank.model.folded import FoldedSide
 from bigrank.model.placing import admitted
@@ -22,7 +23,6 @@ from bigrank.serve.returning import NOUNS, StoredHistory, latest
 from bigrank.serve.training import latest_store, missing_text, training_store
 from bigrank.serve.updating import NewEntries, Update, in_model
 from bigrank.store import COLS, Store
-from bigrank.store.id_cache import CHUNKS, allowance
 from bigrank.store.ordering import DUPLICATES, Triples
 from bigrank.store.weights import packed, unpacked
 

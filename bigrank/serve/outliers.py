@@ -10,13 +10,13 @@ from bigrank.errors import InputError
 from bigrank.factorize.losses import student_weights
 from bigrank.ingest.sources import check_reading
 from bigrank.ingest.stored import store_entries
+from bigrank.io.chunk_cache import CHUNKS
 from bigrank.model import Result
 from bigrank.serve.predicting import values_at
 from bigrank.serve.returning import mean_weight
 from bigrank.serve.streaming import Tables, table_of
 from bigrank.serve.training import missing_text, training_store
 from bigrank.store import Store
-from bigrank.store.id_cache import CHUNKS
 from bigrank.store.weights import unpacked
 
 # A residual of 4.4 times the noise's scale has this weight. Gaussian noise seldom comes that far.

@@ -11,9 +11,9 @@ import numpy as np
 
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, warn
+from bigrank.io.chunk_cache import CHUNKS, allowance
 from bigrank.model import Lines, Result
 from bigrank.model.lines import PIECE, gather, pieces
-from bigrank.store.id_cache import CHUNKS, allowance
 from bigrank.store.spelling import each, spelling
 
 if TYPE_CHECKING:

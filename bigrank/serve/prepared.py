@@ -14,8 +14,8 @@ from operator import attrgetter, is_
 from typing import Any, TypeVar
 
 from bigrank.errors import warn
+from bigrank.io.chunk_cache import allowance
 from bigrank.model import Result
-from bigrank.store.id_cache import allowance
 
 Part = TypeVar("Part")
 

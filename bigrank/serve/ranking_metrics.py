@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from bigrank.io.chunk_cache import CHUNKS
 from bigrank.model import Lines, Result
 from bigrank.model.lists import offsets_of, spread
 from bigrank.serve.pairs import Lists, owners_of, packed
@@ -21,7 +22,6 @@ from bigrank.serve.ranking import Queries, search
 from bigrank.serve.recommending import columns_for, fitted_rows
 from bigrank.serve.seen import Seen, match_columns
 from bigrank.store import ROWS, Ids, Store
-from bigrank.store.id_cache import CHUNKS
 
 # The test rows, or the columns' counts, that are taken at a time.
 _PART = 2**17

@@ -10,6 +10,7 @@ import pyarrow as pa
 from bigrank.errors import InputError, whole
 from bigrank.ingest.arrow import from_numpy
 from bigrank.ingest.sources import check_reading
+from bigrank.io.chunk_cache import CHUNKS
 from bigrank.model import Result
 from bigrank.serve.batching import passing_room
 from bigrank.serve.candidates import Candidates, thin_below
@@ -26,7 +27,6 @@ from bigrank.serve.streaming import Tables, table_of
 from bigrank.serve.training import missing_text
 from bigrank.serve.vectors import col_vectors, row_vectors
 from bigrank.serve.watching import Found, Watch
-from bigrank.store.id_cache import CHUNKS
 
 # More rows than this are read in passes over the model and the store, which no cache would save.
 _MANY_ROWS = 2**12

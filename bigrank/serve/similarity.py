@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import InputError, whole
+from bigrank.io.chunk_cache import CHUNKS
 from bigrank.model import Result
 from bigrank.serve.candidates import Candidates, thin_below
 from bigrank.serve.pairs import Lists, union
@@ -16,7 +17,6 @@ from bigrank.serve.ranking import NOTHING, Best, Queries, search
 from bigrank.serve.requested import Requested
 from bigrank.serve.selection import Selection
 from bigrank.serve.streaming import Tables, table_of
-from bigrank.store.id_cache import CHUNKS
 
 # An implicit model's cosines are shrunk by this share of the mean squared norm.
 _SHRINKAGE = 0.5

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigrank.errors import InputError, warn
+from bigrank.io.chunk_cache import allowance
 from bigrank.model import Result
 from bigrank.model.folded import EntryLists, FoldedEntries, FoldedSide, no_entries
 from bigrank.model.placing import Solved, with_rows
@@ -22,7 +23,6 @@ from bigrank.serve.returning import (
 )
 from bigrank.serve.solving import fold_rows
 from bigrank.store import ROWS, Ids
-from bigrank.store.id_cache import allowance
 from bigrank.store.ordering import Triples
 from bigrank.store.weights import packed, unpacked
 

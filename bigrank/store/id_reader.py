@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigrank.io.arrays import Array, Record, damaged
+from bigrank.io.chunk_cache import CHUNKS, Chunks
 from bigrank.io.places import Place
 from bigrank.store.id_buffers import Values, taken, text_of, text_parts
-from bigrank.store.id_cache import CHUNKS, Chunks
 from bigrank.store.id_index import IdIndex
 from bigrank.store.id_sources import NO_POSITIONS, IdSource, Positions, held
 

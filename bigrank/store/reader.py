@@ -1,7 +1,7 @@
 """An open store: what it holds, and its shards."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -56,27 +56,8 @@ class _StoreArray(Array):
     def __reduce__(self) -> tuple[Any, ...]:
         return _StoreArray, (self.folder, self.record, self._edition)
 
-    def chunk(self, number: int, spare: int = 0) -> np.ndarray:
-        with self._explaining():
-            return super().chunk(number, spare)
-
-    def copy(self, folder: Place, check: Callable[[np.ndarray], None]) -> Record:
-        with self._explaining():
-            return super().copy(folder, check)
-
-    def keep_open(self) -> None:
-        with self._explaining():
-            super().keep_open()
-
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
-        """A chunk that is missing or different is no damage if the store has been changed."""
-        try:
-            yield
-        except (InputError, OSError) as error:
-            if self._edition.is_current():
-                raise
-            raise _changed(self._edition.folder.path) from error
+    def _why_gone(self) -> InputError | None:
+        return None if self._edition.is_current() else _changed(self._edition.folder.path)
 
 
 class Store:

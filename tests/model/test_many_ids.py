@@ -13,9 +13,9 @@ import bigrank
 from bigrank import BigrankWarning, InputError
 from bigrank.ingest import Batch
 from bigrank.ingest.arrow import from_numpy, from_text
-from bigrank.io import arrays, handles
+from bigrank.io import arrays, chunk_cache, handles
 from bigrank.serve import batching, folding, predicting
-from bigrank.store import Ids, id_cache, id_reader
+from bigrank.store import Ids, id_reader
 
 USERS = [f"user {number * 7 % 120}" for number in range(120)]
 ITEMS = np.arange(40) * 10**12
@@ -25,8 +25,8 @@ ITEMS = np.arange(40) * 10**12
 def all_ids_are_many(monkeypatch):
     monkeypatch.setattr(arrays, "_CHUNK_BYTES", 400)
     monkeypatch.setattr(id_reader, "_EAGER_BYTES", 0)
-    monkeypatch.setattr(id_cache, "_DEFAULT_BYTES", 1)
-    monkeypatch.setattr(id_cache, "_LEAST_CHUNKS", 1)
+    monkeypatch.setattr(chunk_cache, "_DEFAULT_BYTES", 1)
+    monkeypatch.setattr(chunk_cache, "_LEAST_CHUNKS", 1)
 
 
 @pytest.fixture

@@ -26,14 +26,13 @@ from handmade import (
 )
 
 from bigrank import BigrankError, InputError, load
-from bigrank.io import arrays, handles
+from bigrank.io import arrays, chunk_cache, handles
 from bigrank.io.arrays import Array, ArrayWriter
 from bigrank.io.places import place
 from bigrank.model import Lines, Posterior, SidePosterior, write_model
 from bigrank.model import format as model_format
 from bigrank.report import write_report
 from bigrank.serve import candidates, ranking, requested
-from bigrank.store import id_cache
 
 
 def on_disk(folder, values, chunk=7, repeats=1):
@@ -48,7 +47,7 @@ def small_limits(monkeypatch):
     """Every array with lines is large, and every pass has many steps."""
     monkeypatch.setattr(arrays, "_CHUNK_BYTES", 400)
     monkeypatch.setattr(model_format, "_EAGER_BYTES", 0)
-    monkeypatch.setattr(id_cache, "_DEFAULT_BYTES", 2000)
+    monkeypatch.setattr(chunk_cache, "_DEFAULT_BYTES", 2000)
     monkeypatch.setattr("bigrank.model.lines._SPAN", 37)
     monkeypatch.setattr(candidates, "_LEAST_BAND", 50)
     monkeypatch.setattr(requested, "_PART", 64)

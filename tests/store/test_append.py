@@ -182,7 +182,7 @@ def test_interactions_add_up_and_a_retry_does_not(tmp_path):
     for name in ("1", "copy"):
         with pytest.warns(BigrankWarning, match="--again"):
             check(bigrank.append(path, tmp_path / name), {("a", "x"): 3, ("b", "y"): 1})
-    with pytest.raises(InputError, match="1 has been appended before"):
+    with pytest.raises(InputError, match="1 is in the store already"):
         bigrank.append(path, [tmp_path / "1", tmp_path / "2"])
     store = bigrank.append(path, tmp_path / "1", again=True)
     assert entries_of(store)["a", "x"] == 5 and store.source["implicit"]
@@ -264,3 +264,12 @@ def test_the_command(cli, tmp_path):
     source = bigrank.open(tmp_path / "s").source
     assert (source["file_count"], source["entries"], source["empty_values"]) == (2, 4, 2)
     assert source["files"][1].endswith("b.csv") and "identity" not in source
+
+
+def test_a_glob_that_has_the_ingested_files_is_refused(tmp_path):
+    (tmp_path / "day1.csv").write_text("user,item\nann,a\nbo,b\n")
+    bigrank.ingest(tmp_path / "day*.csv", tmp_path / "s", implicit=True)
+    (tmp_path / "day2.csv").write_text("user,item\nann,b\n")
+    with pytest.raises(InputError, match=r"day1\.csv is in the store already"):
+        bigrank.append(tmp_path / "s", tmp_path / "day*.csv")
+    assert bigrank.append(tmp_path / "s", tmp_path / "day2.csv").max == 1
