@@ -1,5 +1,6 @@
 """`bigrank ingest`."""
 
+import time
 from typing import Any
 
 import click
@@ -37,6 +38,8 @@ def command(
 
     options = ReadOptions(**reading)
     with connect(**cluster, memory=given["memory"]) as client:
+        started = time.perf_counter()
         store = ingest(sources, output, options, client=client, **given)
+        seconds = time.perf_counter() - started
     result = {**store.info(), "path": output, "repeated": store.repeated, "source": store.source}
-    show(result, [*describe(store), f"Wrote {output}."], as_json)
+    show(result | {"seconds": seconds}, [*describe(store), f"Wrote {output}."], as_json)

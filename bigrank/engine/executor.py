@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 from bigrank.budget import spare
@@ -17,6 +18,8 @@ from bigrank.store.executor import USABLE, Executor, task_room
 
 # Sorting a shard of the largest default size takes about this much, whatever a task's room.
 _SHARD_BYTES = 110_000_000
+# A task has at most so many jobs, chosen with so many in view.
+_MOST_BUNDLED, _LOOKAHEAD = 8, 256
 
 
 class DaskExecutor(Executor):
@@ -65,6 +68,17 @@ class DaskExecutor(Executor):
             return self._engine.map(partial(self._counted, task), jobs, *shared)
         return self._engine.map(task, jobs, *shared, on_driver=False)
 
+    def map(self, function: Callable[..., Any], jobs: Iterable[Any], *shared: Any) -> Iterator[Any]:
+        """On a cluster, several jobs make a task, which costs the scheduler some milliseconds."""
+        if self._engine is None or self._engine.is_local:
+            return super().map(function, jobs, *shared)
+        slots = self._engine.slots
+
+        def compute(rest: Iterator[Any]) -> Iterator[Any]:
+            return chain.from_iterable(self.run(_each, _bundles(rest, slots), function, *shared))
+
+        return self.resumed(compute, jobs)
+
     def run_on_partitions(
         self, function: Callable[..., Any], jobs: list[Any], partitions: list[Any], *shared: Any
     ) -> Iterable[Any]:
@@ -94,6 +108,19 @@ class DaskExecutor(Executor):
             with self._idle:
                 self._running -= 1
                 self._idle.notify_all()
+
+
+def _bundles(jobs: Iterator[Any], slots: int) -> Iterator[list[Any]]:
+    """Each has a share of the jobs that are left, so the last are single and even out the ends."""
+    left: list[Any] = []
+    while left := left + list(islice(jobs, _LOOKAHEAD - len(left))):
+        size = min(max(len(left) // (2 * slots), 1), _MOST_BUNDLED)
+        yield left[:size]
+        left = left[size:]
+
+
+def _each(jobs: list[Any], function: Callable[..., Any], *shared: Any) -> list[Any]:
+    return [_tidily(function, job, *shared) for job in jobs]
 
 
 def _tidily(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import shutil
 import statistics
 import subprocess
 import sys
@@ -35,9 +36,11 @@ def _sources(args):
 
 
 def _ingest(source, output, *options, **where):
+    """`own` is the time that the command reports, which leaves out starting and connecting."""
     arguments = "ingest", source, "-o", output, "--json", *options
     done = python("-P", "-m", "bigrank", *arguments, env=environment(**where))
-    return json.loads(done["out"]) | done
+    result = json.loads(done["out"])
+    return result | done | {"own": result.get("seconds")}
 
 
 def _fingerprint(path):
@@ -60,9 +63,9 @@ def _cluster(workers):
 
 def ingest(args):
     store, earlier = args.folder / "store.zarr", unpacked(args.against, args.folder)
-    heading("source", "where", "seconds", "peak of the command", "speed-up")
+    heading("source", "where", "whole command", "speed-up", "the ingest alone", "speed-up", "peak")
     for name, source in _sources(args).items():
-        run = partial(_ingest, source, store, "--force")
+        run = partial(_ingest, source, store)
         with _cluster(1) as one, _cluster(2) as two:
             pairs = [
                 {
@@ -80,17 +83,27 @@ def ingest(args):
             # The first round loads the libraries on the workers, and the file in the page cache.
             for call in pairs[1].values():
                 call()
+                shutil.rmtree(store)
             for _ in range(args.repeats):
                 for where, call in cases.items():
                     runs[where].append(call())
                     prints |= set() if where.startswith(args.against) else {_fingerprint(store)}
+                    shutil.rmtree(store)
         if len(prints) > 1 or len({done["entries"] for some in runs.values() for done in some}) > 1:
             sys.exit(f"the runs on {name} wrote different stores")
         for pair in pairs:
-            times = [statistics.median(done["seconds"] for done in runs[where]) for where in pair]
-            for where, seconds in zip(pair, times, strict=True):
-                peak = max(done["peak"] for done in runs[where])
-                row(name, where, seconds, mib(peak), times[0] / seconds)
+            first = runs[next(iter(pair))]
+            for where in pair:
+                cells = [
+                    cell for key in ("seconds", "own") for cell in _against(runs[where], first, key)
+                ]
+                row(name, where, *cells, mib(max(done["peak"] for done in runs[where])))
+
+
+def _against(runs, others, key):
+    """The median seconds of some runs, and how many times as fast they are as the others."""
+    ours, theirs = (statistics.median(done[key] or 0 for done in some) for some in (runs, others))
+    return ours or "", theirs / ours if theirs else ""
 
 
 @contextmanager
