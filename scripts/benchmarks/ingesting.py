@@ -8,11 +8,12 @@ import statistics
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
 from bench_ingest import write_csv
-from benchmarks.measuring import environment, heading, mib, python, row, running
+from benchmarks.measuring import environment, heading, row, running, timed
 from benchmarks.release import unpacked
 
 _LINES, _LINES_A_ROW, _COLUMNS = 100_000_000, 130, 10_700
@@ -36,11 +37,15 @@ def _sources(args):
 
 
 def _ingest(source, output, *options, **where):
-    """`own` is the time that the command reports, which leaves out starting and connecting."""
-    arguments = "ingest", source, "-o", output, "--json", *options
-    done = python("-P", "-m", "bigrank", *arguments, env=environment(**where))
-    result = json.loads(done["out"])
-    return result | done | {"own": result.get("seconds")}
+    """`own` is the time that the command reports, which leaves out starting and connecting.
+
+    Nothing watches its memory, which would take a share of the cores.
+    """
+    command = sys.executable, "-P", "-m", "bigrank", "ingest", source, "-o", output, *options
+    words, env = [*map(str, command), "--json"], environment(**where)
+    seconds, printed = timed(subprocess.check_output, words, env=env, stderr=subprocess.DEVNULL)
+    result = json.loads(printed)
+    return result | {"seconds": seconds, "own": result.get("seconds")}
 
 
 def _fingerprint(path):
@@ -49,55 +54,44 @@ def _fingerprint(path):
     return bigrank.open(path).fingerprint
 
 
-@contextmanager
-def _cluster(workers):
-    """The address of a running cluster of one-thread workers."""
+def _on_running(workers, source, output):
+    """On one-thread workers that have loaded their libraries in an earlier ingest."""
     import dask
 
     from bigrank.engine import connect
 
     with dask.config.set(num_workers=workers), connect(workers=workers) as client:
         client.wait_for_workers(workers)
-        yield client.scheduler.address
+        _ingest(source, output, "--scheduler", client.scheduler.address)
+        shutil.rmtree(output)
+        return _ingest(source, output, "--scheduler", client.scheduler.address)
 
 
 def ingest(args):
     store, earlier = args.folder / "store.zarr", unpacked(args.against, args.folder)
-    heading("source", "where", "whole command", "speed-up", "the ingest alone", "speed-up", "peak")
+    heading("source", "where", "whole command", "speed-up", "the ingest alone", "speed-up")
     for name, source in _sources(args).items():
         run = partial(_ingest, source, store)
-        with _cluster(1) as one, _cluster(2) as two:
-            pairs = [
-                {
-                    f"{args.against}, two threads": partial(run, code=earlier, threads=2),
-                    "two threads": partial(run, threads=2),
-                },
-                {
-                    "one running worker": partial(run, "--scheduler", one),
-                    "two running workers": partial(run, "--scheduler", two),
-                },
-                {f"`--workers {n}`": partial(run, "--workers", n, threads=n) for n in (1, 2)},
-            ]
-            cases = {where: call for pair in pairs for where, call in pair.items()}
-            runs, prints = {where: [] for where in cases}, set()
-            # The first round loads the libraries on the workers, and the file in the page cache.
-            for call in pairs[1].values():
-                call()
-                shutil.rmtree(store)
-            for _ in range(args.repeats):
-                for where, call in cases.items():
-                    runs[where].append(call())
-                    prints |= set() if where.startswith(args.against) else {_fingerprint(store)}
-                    shutil.rmtree(store)
+        pairs = [
+            {
+                f"{args.against}, two threads": partial(run, code=earlier, threads=2),
+                "two threads": partial(run, threads=2),
+            },
+            {f"{n} running": partial(_on_running, n, source, store) for n in (1, 2)},
+            {f"`--workers {n}`": partial(run, "--workers", n, threads=n) for n in (1, 2)},
+        ]
+        runs, prints = defaultdict(list), set()
+        for where, call in [case for pair in pairs for case in pair.items()] * args.repeats:
+            runs[where].append(call())
+            prints |= set() if where.startswith(args.against) else {_fingerprint(store)}
+            shutil.rmtree(store)
         if len(prints) > 1 or len({done["entries"] for some in runs.values() for done in some}) > 1:
             sys.exit(f"the runs on {name} wrote different stores")
         for pair in pairs:
             first = runs[next(iter(pair))]
             for where in pair:
-                cells = [
-                    cell for key in ("seconds", "own") for cell in _against(runs[where], first, key)
-                ]
-                row(name, where, *cells, mib(max(done["peak"] for done in runs[where])))
+                own = _against(runs[where], first, "own")
+                row(name, where, *_against(runs[where], first, "seconds"), *own)
 
 
 def _against(runs, others, key):
@@ -164,7 +158,7 @@ def killed(args):
                 resumed, tasks = [*command, "--resume", *options], [0]
                 for _ in range(_KILLS):
                     with running(resumed, env=environment(), **_QUIET) as process:
-                        wanted = tasks[-1] + chance.randint(1, int(60 * args.scale) + 3)
+                        wanted = tasks[-1] + chance.randint(1, int(24 * args.scale) + 3)
                         while process.poll() is None and _finished_tasks(path) < wanted:
                             time.sleep(0.05)
                         time.sleep(chance.uniform(0, 0.3))
