@@ -98,7 +98,7 @@ def long_store(tmp_path_factory):
 
 
 MEASURED = """
-import json, pathlib, sys, warnings, bigrank
+import json, logging, pathlib, sys, warnings, bigrank
 from bigrank.budget import LIBRARIES
 from bigrank.engine import Engine
 
@@ -107,10 +107,11 @@ def peak():
     return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 
 warnings.simplefilter("ignore")
+logging.basicConfig(level="INFO")
 path, budget, options = sys.argv[1], int(sys.argv[2]), json.loads(sys.argv[3])
 reserve, plans = Engine.reserve, []
 Engine.reserve = lambda engine, needs: plans.append(needs) or reserve(engine, needs)
-bigrank.fit(path, memory=budget, output="m", **options)
+bigrank.fit(path, memory=budget, output="m", force=True, **options)
 print(json.dumps([peak(), LIBRARIES + plans[0].resident + plans[0].task]))
 """
 
@@ -125,8 +126,13 @@ def test_measured_memory_keeps_to_the_plan(long_store, store, tmp_path, method):
     except bigrank.InputError as error:
         path, rank = (store.path, 2) if "is dense" in str(error) else (long_store.path, 8)
     arguments = path, str(budget), json.dumps({**options, "rank": rank})
-    done = subprocess.check_output([sys.executable, "-c", MEASURED, *arguments], cwd=tmp_path)
-    peak, planned = json.loads(done)
+    command = [sys.executable, "-c", MEASURED, *arguments]
+    # Whether a kernel is yet to be compiled depends on the tests before. That is not in the plan.
+    for _ in range(2):
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+        if "Compiling kernels" not in done.stderr:
+            break
+    peak, planned = json.loads(done.stdout)
     assert planned <= budget
     assert peak <= budget
 

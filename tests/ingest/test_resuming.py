@@ -48,8 +48,6 @@ def interrupted_at(number):
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(executor.Executor, "_result", interrupting)
-        # The tasks that are running must not outlive the run, as they do not outlive a process.
-        patch.setattr("bigrank.engine.threads.local_threads", lambda _=None: 1)
         yield
 
 
