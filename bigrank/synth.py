@@ -68,37 +68,35 @@ def synth(
     recipe = {"kind": kind, "rank": rank, "noise": noise, "seed": seed}
     totals = [int(count) for _, count in outputs]
     given = int(rows), int(cols), kind, int(rank), noise, int(seed)
-    identities = [identify(given, totals[: n + 1], shard_size) for n in range(len(totals))]
-    stores = [
-        finished(o[0], i) if resume else None for o, i in zip(outputs, identities, strict=True)
-    ]
     with ExitStack() as stack:
-        writers = {}
+        unfinished = []
         for part, (where, count) in enumerate(outputs):
-            if stores[part] is None:
-                executor, resumed = (
-                    DaskExecutor(memory, client),
-                    identities[part] if resume else None,
-                )
-                writer = StoreWriter(
-                    where, None, "error", shard_size, force, executor=executor, resume=resumed
-                )
-                writers[part] = stack.enter_context(writer)
-                writer.expect(count, np.float32 if kind == "ratings" else np.float64)
-        sample = _Sample(_Matrix(*given), totals)
-        for part, writer in writers.items():
-            if totals[part] > SMALL:
-                writer.executor.start(identity=identities[part])
-            stripes, shared = (
-                sample.jobs(part),
-                (sample, writer.executor.spill, writer.executor.room),
+            identity = identify(given, totals[: part + 1], shard_size)
+            if resume and finished(where, identity):
+                continue
+            executor, resumed = DaskExecutor(memory, client), identity if resume else None
+            writer = StoreWriter(
+                where, None, "error", shard_size, force, executor=executor, resume=resumed
             )
-            jobs = iter(lambda stripes=stripes: list(islice(stripes, _STRIPES)), [])  # type: ignore[misc]
-            for runs in writer.executor.map(_draw, jobs, *shared):
-                writer.extend(runs)
-            source = {"synth": recipe, "identity": identities[part]}
-            stores[part] = writer.finish(Ids.positions(rows), Ids.positions(cols), source=source)
-    return stores[_TRAIN] or Store(path)
+            stack.enter_context(writer).expect(
+                count, np.float32 if kind == "ratings" else np.float64
+            )
+            unfinished.append((part, writer, identity))
+        sample = _Sample(_Matrix(*given), totals)
+        for part, writer, identity in unfinished:
+            if totals[part] > SMALL:
+                writer.executor.start(identity=identity)
+            _fill(writer, sample, part)
+            source = {"synth": recipe, "identity": identity}
+            writer.finish(Ids.positions(rows), Ids.positions(cols), source=source)
+    return Store(path)
+
+
+def _fill(writer: StoreWriter, sample: "_Sample", part: int) -> None:
+    executor, stripes = writer.executor, sample.jobs(part)
+    jobs = iter(lambda: list(islice(stripes, _STRIPES)), [])
+    for runs in executor.map(_draw, jobs, sample, executor.spill, executor.room):
+        writer.extend(runs)
 
 
 def _draw(stripes: list[Any], sample: "_Sample", spill: Spill, room: int) -> list[Run]:

@@ -15,7 +15,7 @@ from bigrank.impute.entries import Memory, store_rows
 from bigrank.impute.table import Part, Table, nullable
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_text, is_text, plain
-from bigrank.ingest.batches import Job, counted
+from bigrank.ingest.batches import counted
 from bigrank.ingest.cells import (
     are_times,
     ascend,
@@ -26,6 +26,7 @@ from bigrank.ingest.cells import (
     is_word,
 )
 from bigrank.ingest.columns import Columns
+from bigrank.ingest.job import Job
 from bigrank.ingest.layout import find_column
 from bigrank.ingest.margins import Margins, are_spacing, blank_lines, closing_notes
 from bigrank.ingest.odd_columns import code_columns, derived_columns

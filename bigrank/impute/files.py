@@ -15,10 +15,11 @@ import numpy as np
 from bigrank.errors import BigrankError, require, warn
 from bigrank.impute.columns import Columned
 from bigrank.impute.filler import Filler
-from bigrank.ingest.batches import Job, counted
+from bigrank.ingest.batches import counted
 from bigrank.ingest.dialect import BLANKS, Record, _cell_pattern, split_records
 from bigrank.ingest.excel import _as_text, _cells, _choose
 from bigrank.ingest.files import Stream
+from bigrank.ingest.job import Job
 from bigrank.ingest.reading import stream_sheet
 from bigrank.ingest.sheets import Sheet
 from bigrank.ingest.text import Lines, encoding_of, from_line, read_lines

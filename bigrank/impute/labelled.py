@@ -11,7 +11,7 @@ from bigrank.errors import require
 from bigrank.impute.entries import Memory
 from bigrank.impute.filler import Filler
 from bigrank.impute.table import ArrayTable, Part
-from bigrank.ingest.batches import Job
+from bigrank.ingest.job import Job
 from bigrank.ingest.labelled import Labelled
 from bigrank.ingest.sources import as_store
 from bigrank.store.spelling import spelling

@@ -17,8 +17,8 @@ from bigrank.impute.labelled import LabelledTable
 from bigrank.impute.table import ArrayTable, Table
 from bigrank.impute.typed import Frame, PandasFrame, Typed
 from bigrank.ingest import ReadOptions, market
-from bigrank.ingest.batches import Job
 from bigrank.ingest.files import File, Stream, failures, find_files, open_streams
+from bigrank.ingest.job import Job
 from bigrank.ingest.labelled import labelled_matrix, variables_of
 from bigrank.ingest.objects import is_path, library_of
 from bigrank.ingest.sources import as_store, is_store

@@ -14,8 +14,8 @@ from bigrank.impute.entries import Memory
 from bigrank.impute.filler import Filler
 from bigrank.impute.table import Part, nullable
 from bigrank.ingest.arrow import concatenated, from_numpy
-from bigrank.ingest.batches import Job
 from bigrank.ingest.frames import as_column, typed_sheet
+from bigrank.ingest.job import Job
 from bigrank.ingest.sheets import SAMPLE_ROWS, Sheet
 from bigrank.store import COLS
 

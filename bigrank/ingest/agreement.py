@@ -1,8 +1,8 @@
 """Whether a source was read as the store's own entries were, and so may be added to them."""
 
 from bigrank.errors import InputError, warn
-from bigrank.ingest.batches import Job
 from bigrank.ingest.files import File
+from bigrank.ingest.job import Job
 from bigrank.ingest.layout import FLAGS
 from bigrank.store import COLS, ROWS, Store
 from bigrank.store.growing import has_positions

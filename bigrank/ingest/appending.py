@@ -7,9 +7,10 @@ from typing import Any
 
 from bigrank.errors import warn
 from bigrank.ingest.agreement import check_agreement, doubt_repeats, stacks
-from bigrank.ingest.batches import Job, Summary, counted
+from bigrank.ingest.batches import counted
 from bigrank.ingest.checks import check_ids
 from bigrank.ingest.ingesting import Axes, read_into
+from bigrank.ingest.job import Job, Summary
 from bigrank.ingest.objects import is_dask_frame
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.planning import plan_reading

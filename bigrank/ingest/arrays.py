@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.ingest.batches import BATCH, Batch, Job, at_positions
+from bigrank.ingest.batches import BATCH, Batch, at_positions
+from bigrank.ingest.job import Job
 from bigrank.ingest.values import ValueParser
 
 POSITIONS = ["their positions", "their positions", "the cells"]

@@ -5,7 +5,8 @@ import pyarrow as pa
 
 from bigrank.errors import InputError, warn
 from bigrank.ingest.arrow import from_numpy, matches, to_numpy
-from bigrank.ingest.batches import Job, counted, quoted
+from bigrank.ingest.batches import counted, quoted
+from bigrank.ingest.job import Job
 from bigrank.ingest.layout import FLAGS
 from bigrank.ingest.triples import ROLES
 from bigrank.store import Ids, Store

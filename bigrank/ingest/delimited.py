@@ -15,7 +15,7 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest.ahead import map_ahead
 from bigrank.ingest.arrow import from_text, text_buffers
-from bigrank.ingest.batches import Job, counted, quoted
+from bigrank.ingest.batches import counted, quoted
 from bigrank.ingest.cells import is_number, unflagged
 from bigrank.ingest.dialect import (
     DELIMITERS,
@@ -25,6 +25,7 @@ from bigrank.ingest.dialect import (
     split_records,
 )
 from bigrank.ingest.header import Dialect, find_dialect, is_comment, is_header_line
+from bigrank.ingest.job import Job
 from bigrank.ingest.numbered import COMPARED
 from bigrank.ingest.options import MAX_COLUMNS, MAX_LINE
 from bigrank.ingest.regular import parse_regular

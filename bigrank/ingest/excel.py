@@ -8,8 +8,9 @@ from itertools import islice
 from typing import IO, Any
 
 from bigrank.errors import InputError, require
-from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.batches import quoted
 from bigrank.ingest.delimited import delimited_sheet
+from bigrank.ingest.job import Job
 from bigrank.ingest.sheets import Sheet
 from bigrank.ingest.text import Lines
 from bigrank.ingest.uncalculated import doubt_formulas

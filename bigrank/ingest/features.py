@@ -14,11 +14,12 @@ import pyarrow as pa
 from bigrank.errors import InputError, warn
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy, matches, plain
-from bigrank.ingest.batches import Job, counted, quoted
+from bigrank.ingest.batches import counted, quoted
 from bigrank.ingest.features_columns import FeatureColumn, Tags
 from bigrank.ingest.features_matrix import MAX_WIDTH, FeatureMatrix, are_present, encode
 from bigrank.ingest.features_sheets import feature_sheets, id_column, id_parser, with_header
 from bigrank.ingest.ids import as_integers
+from bigrank.ingest.job import Job
 from bigrank.ingest.margins import NAMED
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.sheets import Sheet

@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import flags, from_numpy, from_text, matches, plain, to_numpy
-from bigrank.ingest.batches import Job, counted, quoted
+from bigrank.ingest.batches import counted, quoted
 from bigrank.ingest.cells import BOOLEANS, MISSING, is_number
+from bigrank.ingest.job import Job
 from bigrank.ingest.sheets import Chunk
 from bigrank.ingest.values import Parsed, ValueParser
 from bigrank.store import coding

@@ -12,11 +12,11 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import frames, jsonlines, names
 from bigrank.ingest.arrow import from_numpy, from_text
-from bigrank.ingest.batches import Job
 from bigrank.ingest.cells import is_word
 from bigrank.ingest.dialect import DELIMITERS, split_records
 from bigrank.ingest.files import Stream, failures, find_files, open_streams
 from bigrank.ingest.ids import IdParser
+from bigrank.ingest.job import Job
 from bigrank.ingest.objects import is_path, library_of
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.parquet import parquet_sheet

@@ -23,7 +23,8 @@ import pyarrow as pa
 
 from bigrank.errors import InputError
 from bigrank.ingest import foreign
-from bigrank.ingest.batches import Job, counted
+from bigrank.ingest.batches import counted
+from bigrank.ingest.job import Job
 from bigrank.ingest.text import BLOCK
 from bigrank.io.group import digest
 

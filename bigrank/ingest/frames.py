@@ -12,7 +12,8 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import concatenated, from_numpy, is_text, plain
-from bigrank.ingest.batches import BATCH, Cursor, Job
+from bigrank.ingest.batches import BATCH, Cursor
+from bigrank.ingest.job import Job
 from bigrank.ingest.sheets import SAMPLE_ROWS, Chunk, Part, Sheet, sample_size
 from bigrank.store.spelling import each, is_binary, spelled, spelling
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import compress, takewhile
 
 from bigrank.ingest import names
-from bigrank.ingest.batches import Job, counted, quoted
+from bigrank.ingest.batches import counted, quoted
 from bigrank.ingest.cells import (
     BOOLEANS,
     are_distinct,
@@ -19,6 +19,7 @@ from bigrank.ingest.cells import (
     unflagged,
 )
 from bigrank.ingest.dialect import Record, split_records
+from bigrank.ingest.job import Job
 from bigrank.ingest.numbered import COMPARED, is_counter, is_numbered_header, names_years
 
 _LONGEST_PREAMBLE = 40

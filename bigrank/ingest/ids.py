@@ -18,9 +18,10 @@ from bigrank.ingest.arrow import (
     text_buffers,
     to_numpy,
 )
-from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.batches import quoted
 from bigrank.ingest.cells import MISSING, is_missing, is_number
 from bigrank.ingest.formulas import unguard
+from bigrank.ingest.job import Job
 from bigrank.ingest.options import MAX_ID
 from bigrank.store.spelling import spelled
 

@@ -12,9 +12,10 @@ import numpy as np
 from bigrank.engine.executor import DaskExecutor
 from bigrank.errors import InputError, warn
 from bigrank.ingest.arrow import to_numpy
-from bigrank.ingest.batches import Grid, Job, Summary, counted
+from bigrank.ingest.batches import Grid, counted
 from bigrank.ingest.checks import check_ids, check_repeats
 from bigrank.ingest.files import marks_of
+from bigrank.ingest.job import Job, Summary
 from bigrank.ingest.listing import Lister
 from bigrank.ingest.objects import is_dask_frame, is_path
 from bigrank.ingest.options import ReadOptions
@@ -114,29 +115,29 @@ def read_into(
 ) -> Axes:
     """Give a source's entries to `sink.append`, or as runs of tasks to `sink.extend`."""
     if plan.pieces is None:
-        return append_pieces(reading.pieces(), reading, sink.append, executor)
+        return append_batches(reading.batches(), reading, sink.append, executor)
     executor.start(plan.trial(), identity)
     sink.extend(parse_pieces(plan.pieces, reading.job, executor))
     reading.conclude()
     return _axes(reading.job, [None, None])
 
 
-def append_pieces(
-    pieces: Iterable[Any], reading: Reading, append: Append, executor: Executor
+def append_batches(
+    batches: Iterable[Any], reading: Reading, append: Append, executor: Executor
 ) -> Axes:
     """Call `append` with the entries of a reading, in order."""
     listers: list[Lister | None] = [None, None]
-    for piece in pieces:
-        if not isinstance(piece, Grid):
-            append(*piece)
+    for batch in batches:
+        if not isinstance(batch, Grid):
+            append(*batch)
             continue
         named = zip(listers, reading.summary.named, strict=True)
         listers = [lister or Lister(executor) if has_names else None for lister, has_names in named]
         rows, cols = (
             at + lister.add(ids) if lister else to_numpy(ids)[at]
-            for lister, ids, at in zip(listers, piece[:2], piece[2:4], strict=True)
+            for lister, ids, at in zip(listers, batch[:2], batch[2:4], strict=True)
         )
-        append(rows, cols, piece.values)
+        append(rows, cols, batch.values)
     return _axes(reading.job, listers)
 
 

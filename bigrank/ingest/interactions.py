@@ -4,7 +4,7 @@ import re
 from statistics import median
 
 from bigrank.ingest import names
-from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.batches import quoted
 from bigrank.ingest.cells import (
     BOOLEANS,
     are_codes,
@@ -14,6 +14,7 @@ from bigrank.ingest.cells import (
     is_missing,
     is_number,
 )
+from bigrank.ingest.job import Job
 from bigrank.ingest.sheets import Sheet
 from bigrank.ingest.triples import (
     doubt_ids,

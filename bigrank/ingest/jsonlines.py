@@ -12,7 +12,8 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import concatenated, from_text
-from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.batches import quoted
+from bigrank.ingest.job import Job
 from bigrank.ingest.options import MAX_COLUMNS
 from bigrank.ingest.sheets import SAMPLE_ROWS, Chunk, Sheet, sample_size
 from bigrank.ingest.text import Lines, encoding_of

@@ -11,9 +11,10 @@ from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrays import dense_entries
 from bigrank.ingest.arrow import from_numpy, to_numpy
-from bigrank.ingest.batches import Grid, Job, quoted
+from bigrank.ingest.batches import Grid, quoted
 from bigrank.ingest.frames import as_column
 from bigrank.ingest.ids import IdParser
+from bigrank.ingest.job import Job
 from bigrank.ingest.variables import Variable
 
 

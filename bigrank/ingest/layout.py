@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from bigrank.errors import InputError
 from bigrank.ingest import names
-from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.batches import quoted
 from bigrank.ingest.cells import (
     BOOLEANS,
     are_distinct,
@@ -17,6 +17,7 @@ from bigrank.ingest.cells import (
     is_numeric,
     is_word,
 )
+from bigrank.ingest.job import Job
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.sheets import Sheet, end_columns
 

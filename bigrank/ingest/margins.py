@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.ingest.arrow import matches, text_buffers
-from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.batches import quoted
 from bigrank.ingest.cells import is_word
+from bigrank.ingest.job import Job
 from bigrank.ingest.sheets import Chunk, Sheet
 
 _SUMMARY = (

@@ -10,10 +10,11 @@ import pyarrow as pa
 
 from bigrank.errors import InputError
 from bigrank.ingest.arrow import from_numpy, matches, to_numpy
-from bigrank.ingest.batches import Batch, Job, at_positions, quoted
+from bigrank.ingest.batches import Batch, at_positions, quoted
 from bigrank.ingest.delimited import read_chunks
 from bigrank.ingest.header import Dialect
 from bigrank.ingest.ids import as_integers
+from bigrank.ingest.job import Job
 from bigrank.ingest.sheets import Chunk, reject
 from bigrank.ingest.text import Lines, from_line
 from bigrank.ingest.values import Parsed, ValueParser

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from itertools import chain
 
 from bigrank.errors import InputError
-from bigrank.ingest.batches import Batch, Job
+from bigrank.ingest.batches import Batch
 from bigrank.ingest.delimited import read_chunks
 from bigrank.ingest.header import Dialect
 from bigrank.ingest.interactions import entry_columns
+from bigrank.ingest.job import Job
 from bigrank.ingest.records import read_triples
 from bigrank.ingest.sheets import Sheet
 from bigrank.ingest.text import Lines

@@ -4,7 +4,7 @@ from itertools import pairwise, takewhile
 
 from bigrank.errors import InputError
 from bigrank.ingest import names
-from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.batches import quoted
 from bigrank.ingest.cells import (
     are_distinct,
     are_times,
@@ -17,6 +17,7 @@ from bigrank.ingest.cells import (
     is_numeric,
     is_word,
 )
+from bigrank.ingest.job import Job
 
 # Enough columns to tell a header from data.
 COMPARED = 50

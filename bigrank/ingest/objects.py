@@ -11,7 +11,8 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import frames
 from bigrank.ingest.arrays import read_dense, read_sparse
-from bigrank.ingest.batches import Batch, Grid, Job
+from bigrank.ingest.batches import Batch, Grid
+from bigrank.ingest.job import Job
 from bigrank.ingest.records import read_sheet, read_triples
 from bigrank.ingest.triples import IMPLICIT
 from bigrank.ingest.variables import Variable

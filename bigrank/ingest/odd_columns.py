@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from bigrank.ingest import names
-from bigrank.ingest.batches import Job
 from bigrank.ingest.cells import are_codes, are_times, is_fraction
+from bigrank.ingest.job import Job
 from bigrank.ingest.margins import NAMED, ROUNDING
 from bigrank.ingest.sheets import SAMPLE_ROWS, Sheet, end_columns
 

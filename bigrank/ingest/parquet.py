@@ -9,8 +9,9 @@ from typing import IO, Any
 import pyarrow as pa
 
 from bigrank.ingest import frames
-from bigrank.ingest.batches import Cursor, Job
+from bigrank.ingest.batches import Cursor
 from bigrank.ingest.files import File, failures
+from bigrank.ingest.job import Job
 from bigrank.ingest.sheets import Chunk, Part, Sheet, sample_size
 
 # A record counts for this many bytes of text when the file is cut into parts.

@@ -10,7 +10,8 @@ from typing import Any, TypedDict
 
 from bigrank.engine.executor import DaskExecutor
 from bigrank.errors import InputError
-from bigrank.ingest.batches import Cursor, Job
+from bigrank.ingest.batches import Cursor
+from bigrank.ingest.job import Job
 from bigrank.ingest.planning import Piece
 from bigrank.ingest.reading import Progress
 from bigrank.store.runs import Run, RunWriter

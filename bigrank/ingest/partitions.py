@@ -12,8 +12,9 @@ import numpy as np
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy, from_text
-from bigrank.ingest.batches import Batch, Cursor, Grid, Job, quoted
+from bigrank.ingest.batches import Batch, Cursor, Grid, quoted
 from bigrank.ingest.ids import IdParser
+from bigrank.ingest.job import Job
 from bigrank.ingest.records import read_sheet
 from bigrank.ingest.sheets import Chunk, Part, Sheet
 

@@ -9,9 +9,9 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy
-from bigrank.ingest.batches import Job
 from bigrank.ingest.files import failures, find_files, open_streams
 from bigrank.ingest.ids import IdParser
+from bigrank.ingest.job import Job
 from bigrank.ingest.layout import FLAGS, find_column
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.reading import stream_sheet

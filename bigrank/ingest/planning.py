@@ -8,8 +8,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bigrank.errors import InputError
-from bigrank.ingest.batches import Cursor, Job
+from bigrank.ingest.batches import Cursor
 from bigrank.ingest.files import File, find_files, is_packed
+from bigrank.ingest.job import Job
 from bigrank.ingest.objects import is_dask_frame, is_path, read_object
 from bigrank.ingest.partitions import named_folders
 from bigrank.ingest.reading import Reading, read_file

@@ -12,10 +12,11 @@ from typing import Any
 
 from bigrank.errors import InputError
 from bigrank.ingest import foreign, jsonlines, market, netflix, stored
-from bigrank.ingest.batches import Batch, Grid, Job, Summary, Timing
+from bigrank.ingest.batches import Batch, Grid, Timing
 from bigrank.ingest.delimited import delimited_sheet
 from bigrank.ingest.excel import excel_sheet
 from bigrank.ingest.files import File, Stream, failures, find_files, open_streams
+from bigrank.ingest.job import Job, Summary
 from bigrank.ingest.objects import is_lazy, is_path, library_of, read_object
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.parquet import parquet_sheet
@@ -49,12 +50,12 @@ class Reading:
         return self.job.summary
 
     def __iter__(self) -> Iterator[Batch]:
-        for piece in self.pieces():
-            batch = piece.batch() if isinstance(piece, Grid) else piece
+        for found in self.batches():
+            batch = found.batch() if isinstance(found, Grid) else found
             if len(batch.rows):
                 yield batch if self.job.values else batch._replace(values=None)
 
-    def pieces(self) -> Iterator[Batch | Grid]:
+    def batches(self) -> Iterator[Batch | Grid]:
         """The entries with tables left as grids, which know their empty rows and columns.
 
         With a `timing`, those of triples are each a `TimedBatch`.
@@ -64,10 +65,10 @@ class Reading:
         job.found, progress = len(self.sources), Progress()
         named = named_folders([os.fsdecode(source) for source in self.sources if is_path(source)])
         for source in self.sources:
-            for piece in _read_source(source, named, job):
-                job.summary.entries += len(piece.rows)
+            for batch in _read_source(source, named, job):
+                job.summary.entries += len(batch.rows)
                 progress.tell(job.summary.entries)
-                yield piece
+                yield batch
         self.conclude()
 
     def conclude(self) -> None:

@@ -13,11 +13,12 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy, from_text
-from bigrank.ingest.batches import Batch, Cursor, Grid, Job, TimedBatch, counted, quoted
+from bigrank.ingest.batches import Batch, Cursor, Grid, TimedBatch, counted, quoted
 from bigrank.ingest.cells import as_floats, is_integer
 from bigrank.ingest.columns import end_to_end
 from bigrank.ingest.ids import IdParser, InteractionIdParser
 from bigrank.ingest.interactions import entry_columns
+from bigrank.ingest.job import Job
 from bigrank.ingest.layout import layout_of, table_columns
 from bigrank.ingest.margins import Margins, are_spacing, blank_lines, closing_notes
 from bigrank.ingest.odd_columns import doubt_columns

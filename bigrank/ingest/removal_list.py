@@ -9,8 +9,9 @@ import numpy as np
 from bigrank.errors import InputError, warn
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy
-from bigrank.ingest.batches import Job, counted, quoted
+from bigrank.ingest.batches import counted, quoted
 from bigrank.ingest.ids import IdParser
+from bigrank.ingest.job import Job
 from bigrank.ingest.layout import FLAGS, find_column
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.plain import _open_sheet

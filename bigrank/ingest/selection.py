@@ -9,8 +9,8 @@ import pyarrow as pa
 from bigrank.errors import InputError, warn
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_numpy
-from bigrank.ingest.batches import Job
 from bigrank.ingest.ids import IdParser
+from bigrank.ingest.job import Job
 from bigrank.ingest.layout import FLAGS, find_column
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.plain import _open_sheet

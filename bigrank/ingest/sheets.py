@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.batches import quoted
+from bigrank.ingest.job import Job
 
 SAMPLE_ROWS = 200
 SAMPLE_CELLS = 20_000

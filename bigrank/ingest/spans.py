@@ -8,8 +8,9 @@ from itertools import pairwise
 from typing import IO, Any
 
 from bigrank.ingest import files
-from bigrank.ingest.batches import Cursor, Job
+from bigrank.ingest.batches import Cursor
 from bigrank.ingest.files import File, Stream, failures
+from bigrank.ingest.job import Job
 from bigrank.ingest.options import MAX_LINE
 from bigrank.ingest.sheets import Chunk, Part
 from bigrank.ingest.text import LONGEST_QUOTE, Lines, encoding_of, read_lines

@@ -12,7 +12,7 @@ from bigrank.ingest.batches import BATCH, TimedBatch, Timing
 from bigrank.ingest.checks import check_ids
 from bigrank.ingest.ingesting import (
     Axes,
-    append_pieces,
+    append_batches,
     describe,
     finish_store,
     given_store,
@@ -76,27 +76,27 @@ class Spool:
             self.account = [f"Read {store.path} (bigrank store)."]
             return
         reading = Reading(source, options, True, timing, takes_weights=True)
-        with closing(self._pieces(reading)) as rest:
-            pieces, job = chain([next(rest)], rest), reading.job
+        with closing(self._batches(reading)) as rest:
+            batches, job = chain([next(rest)], rest), reading.job
             if has_sums(job):
                 # Repeats that are parts of a sum would not be added when read from another format.
                 path = self._stack.enter_context(scratch_path(False))
                 with StoreWriter(path, budget) as writer:
-                    axes = append_pieces(pieces, reading, writer.append, writer.executor)
+                    axes = append_batches(batches, reading, writer.append, writer.executor)
                     store = finish_store(writer, axes, job, False)
                 self._fill_from_store(store)
                 self.account = describe(store)
                 return
-            self._number(axes := append_pieces(pieces, reading, self._append, self._executor))
+            self._number(axes := append_batches(batches, reading, self._append, self._executor))
         check_ids(job, *self.ids, *axes[2:])
         self.account = [job.summary.choices(), *job.summary.lines()]
 
     @staticmethod
-    def _pieces(reading: Reading) -> Any:
-        for piece in reading.pieces():
-            if reading.job.timing and not isinstance(piece, TimedBatch):
+    def _batches(reading: Reading) -> Any:
+        for batch in reading.batches():
+            if reading.job.timing and not isinstance(batch, TimedBatch):
                 raise _timeless(f"{reading.summary.files[-1]} is read as a matrix (see --layout)")
-            yield piece
+            yield batch
 
     def _fill_from_store(self, store: Store) -> None:
         for entries in store_entries(store, weights=True):

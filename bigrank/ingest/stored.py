@@ -11,9 +11,10 @@ from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrays import read_sparse
 from bigrank.ingest.arrow import plain
-from bigrank.ingest.batches import BATCH, Batch, Grid, Job, quoted
+from bigrank.ingest.batches import BATCH, Batch, Grid, quoted
 from bigrank.ingest.frames import columns_sheet
 from bigrank.ingest.interactions import entry_columns
+from bigrank.ingest.job import Job
 from bigrank.ingest.labelled import Variables, labelled_matrix, read_labelled, variables_of
 from bigrank.ingest.objects import read_array
 from bigrank.ingest.records import read_triples

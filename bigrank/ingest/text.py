@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.ingest.batches import Job
+from bigrank.ingest.job import Job
 from bigrank.ingest.options import MAX_LINE
 
 BLOCK = 2 * 2**20

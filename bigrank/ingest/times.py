@@ -9,9 +9,10 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrow import flags, from_numpy, matches, plain, to_numpy
-from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.batches import quoted
 from bigrank.ingest.cells import are_times, is_missing, is_number
 from bigrank.ingest.ids import as_integers
+from bigrank.ingest.job import Job
 from bigrank.ingest.layout import find_column
 from bigrank.ingest.sheets import Chunk, Sheet, reject
 from bigrank.ingest.triples import with_known_header

@@ -12,7 +12,8 @@ from functools import partial
 from typing import IO
 from xml.etree import ElementTree
 
-from bigrank.ingest.batches import Job, counted, quoted
+from bigrank.ingest.batches import counted, quoted
+from bigrank.ingest.job import Job
 
 _FORMULA = re.compile(
     rb"<(?:\w+:)?c\b([^<>]*)>\s*<(?:\w+:)?f\b(?:[^<>]*/>|[^<>]*>[^<]*</[^<>]*>)\s*"

@@ -17,8 +17,9 @@ from bigrank.ingest.arrow import (
     text_buffers,
     to_numpy,
 )
-from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.batches import quoted
 from bigrank.ingest.cells import BOOLEANS, FLAGGED, MISSING, SCALED, is_flagged, unflagged
+from bigrank.ingest.job import Job
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _SPACES = r" '\x{a0}\x{202f}\x{2019}"

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.ingest.batches import Job, quoted
+from bigrank.ingest.batches import quoted
 from bigrank.ingest.files import forget_listings
+from bigrank.ingest.job import Job
 from bigrank.ingest.labelled import Variables, data_keys
 from bigrank.ingest.variables import Variable
 

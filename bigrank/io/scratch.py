@@ -53,13 +53,6 @@ def _discard(folder: Path, lock: Lock) -> None:
     lock.release()
 
 
-def require_scratch(size: int) -> None:
-    """Fail now if the scratch disk cannot take `size` more bytes."""
-    free = shutil.disk_usage(tempfile.gettempdir()).free
-    if size > free:
-        raise no_room(f"{format_bytes(size)} more is needed, and {format_bytes(free)} is free")
-
-
 def no_room(reason: str) -> BigrankError:
     return BigrankError(
         f"not enough scratch disk space in {tempfile.gettempdir()} ({reason}); "
