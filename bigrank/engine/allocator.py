@@ -6,6 +6,9 @@ from functools import cache
 
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 _LARGEST_KEPT = 16 * 2**20
+# Each thread's heap keeps free memory at its top, which `malloc_trim` does not return. A pass's
+# threads get whichever heaps are idle, so each may keep only this share of a small budget.
+_TOP_SHARE = 64
 # A thread's memory comes in heaps of this size, which glibc unmaps once they are empty, unless
 # its padding is as large. Only a budget with room to spare keeps them.
 _HEAP, _USUAL_PAD, _AMPLE = 2**26, 2**17, 4 * 10**9
@@ -24,7 +27,7 @@ def keep_freed_memory(budget: int) -> None:
     """
     if glibc := _glibc():
         glibc.mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT)
-        glibc.mallopt(_TRIM_THRESHOLD, 2 * _LARGEST_KEPT)
+        glibc.mallopt(_TRIM_THRESHOLD, min(2 * _LARGEST_KEPT, budget // _TOP_SHARE))
         glibc.mallopt(_TOP_PAD, _HEAP if budget >= _AMPLE else _USUAL_PAD)
 
 

@@ -58,15 +58,14 @@ class Cache:
         """Whether there is room for a block of a factor, at the cost of cached entries."""
         with self._lock:
             claimed = sum(self._claims) + nbytes
-            if claimed > self._limit and not force:
-                return False
-            self._claims.append(nbytes)
-            self._most_claimed = max(self._most_claimed, claimed)
-            self._shrink()
+            if granted := claimed <= self._limit or force:
+                self._claims.append(nbytes)
+                self._most_claimed = max(self._most_claimed, claimed)
+                self._shrink()
             # The last pass's blocks were freed, but perhaps into another thread's heap.
             if nbytes >= _LARGE and _resident() > self._ceiling:
                 return_freed_memory()
-            return True
+            return granted
 
     def give_back(self, nbytes: int) -> None:
         self._claims.remove(nbytes)
