@@ -27,7 +27,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """`connect` and `current_client` load Dask, which the measurement ensembles do without."""
+    """`connect` and `current_client` load asyncio, which the measurement ensembles do without."""
     if name not in __all__:
         raise AttributeError(f"module 'bigrank.engine' has no attribute {name!r}")
     return getattr(import_module("bigrank.engine.connecting"), name)

@@ -1,4 +1,4 @@
-"""Finding a cluster, or starting one on this machine."""
+"""Finding a cluster, or starting one on this machine. Dask loads only if there is one."""
 
 import asyncio
 import json
@@ -10,9 +10,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
-
-import dask.config
-from dask.utils import parse_timedelta
 
 from bigrank.budget import memory_budget
 from bigrank.engine.threads import local_threads
@@ -134,6 +131,7 @@ def _read_address(path: Path) -> str:
 def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalCluster"]:
     if workers < 1:
         raise InputError(f"--workers must be at least 1, not {workers}")
+    import dask.config
     from distributed import LocalCluster
     from distributed.system import MEMORY_LIMIT
 
@@ -167,6 +165,8 @@ def _local_cluster(workers: int, memory: str | int | None) -> Iterator["LocalClu
 
 
 def _where_default(settings: dict[str, object]) -> dict[str, object]:
+    import dask.config
+
     defaults = dask.config.merge(*dask.config.defaults)
     return {
         name: value
@@ -184,6 +184,8 @@ async def _stop_workers(cluster: "LocalCluster") -> None:
 @contextmanager
 def _environment_restored() -> Iterator[None]:
     """Dask sets its workers' variables in the parent's environment, and leaves them there."""
+    import dask.config
+
     names = dask.config.get("distributed.nanny.pre-spawn-environ")
     before = {name: os.environ.get(name) for name in names}
     try:
@@ -201,6 +203,9 @@ def _connect_timeout() -> float:
 
 
 def _seconds(setting: str, default: float) -> float:
+    import dask.config
+    from dask.utils import parse_timedelta
+
     value = dask.config.get(setting, default)
     try:
         return float(parse_timedelta(value))

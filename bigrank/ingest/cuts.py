@@ -7,6 +7,7 @@ import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.ingest.spool import Spool, Spooled
+from bigrank.store.id_index import hashes_of
 
 # Says which of some lines are for testing.
 Cut = Callable[[Spooled], np.ndarray]
@@ -43,10 +44,7 @@ def _pair_keys(salt: np.uint64, lines: Spooled) -> np.ndarray:
     keys = (lines.rows.astype(np.uint64) << 32) | lines.cols.astype(np.uint64)
     keys *= 0x9E3779B97F4A7C15
     keys += salt
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        keys ^= keys >> shift
-        keys *= factor
-    return keys ^ (keys >> 31)
+    return hashes_of(keys)
 
 
 def _time_keys(lines: Spooled) -> np.ndarray:

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from bigrank.io.arrays import Array
 from bigrank.store import ROWS, Ids, coding
 from bigrank.store.executor import Executor
 from bigrank.store.id_buffers import as_arrow, taken
+from bigrank.store.id_values import as_text
 from bigrank.store.id_writer import write_ids
 from bigrank.store.numbering import number_ids
 from bigrank.store.runs import ENTRIES, RunWriter
@@ -53,11 +53,10 @@ class Lister:
                 positions[done : done + len(codes)] = places[ranks]
                 done, listed = done + len(codes), listed + len(new)
                 piece = taken(coding.from_vectors(names), codes[new])
-                yield coding.as_text(piece) if numbering.is_text else as_arrow(piece)
+                yield as_text(piece) if numbering.is_text else as_arrow(piece)
 
         if len(runs) == 1:
             return Ids(*pieces()), positions
         folder = spill.folder / uuid.uuid4().hex
         records = write_ids(folder, "names", pieces(), executor.budget)
-        arrays = {name: Array(folder / name, record) for name, record in records.items()}
-        return Ids.open(arrays, "names", numbering.length), positions
+        return Ids.written(folder, "names", records, numbering.length), positions

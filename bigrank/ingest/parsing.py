@@ -103,7 +103,7 @@ class _Parsing:
 def _parse(task: tuple[tuple[Any, Job, Cursor], Any], spill: Spill, room: int) -> _Outcome:
     """A task. Bad input is a result, so that the first fault is the one reported."""
     (read, job, start), partition = task
-    job, cursor, writer, error = job.fork(), replace(start), RunWriter(spill, room), None
+    cursor, writer, error = replace(start), RunWriter(spill, room), None
     try:
         for batch in read(job, cursor, *([] if partition is None else [partition])):
             job.summary.entries += len(batch.rows)

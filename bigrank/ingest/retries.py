@@ -10,6 +10,7 @@ from bigrank.io.group import digest
 from bigrank.store import COLS, ROWS, Store, coding
 from bigrank.store.executor import Executor
 from bigrank.store.id_index import hashes_of
+from bigrank.store.id_values import as_text
 from bigrank.store.runs import Run
 from bigrank.store.spill import Spill, segment
 from bigrank.store.weights import unpacked
@@ -59,7 +60,7 @@ def _hashed(run: Run, spill: Spill) -> int:
     *dictionaries, (*codes, records) = spill.read([segment(run["file"], n) for n in range(3)])
     hashes = np.zeros(run["entries"], np.uint64)
     for axis in (ROWS, COLS):
-        ids = coding.as_text(coding.from_vectors(dictionaries[axis][1:]))
+        ids = as_text(coding.from_vectors(dictionaries[axis][1:]))
         hashes = hashes_of(hashes ^ hashes_of(ids).take(codes[axis]))
     values, weights = unpacked(records)
     for part in (values.real, values.imag, *([] if weights is None else [weights])):

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigrank.budget import format_bytes
 from bigrank.errors import InputError
-from bigrank.io.arrays import Array, Record
+from bigrank.io.arrays import Record
 from bigrank.io.places import Place
 from bigrank.store.executor import LEAST_BYTES, Executor
 from bigrank.store.id_writer import write_ids
@@ -70,8 +70,7 @@ def _found(executor: Executor, runs: list[Run], axis: int, folder: Place) -> Axi
     numbering, name = number_ids(executor, runs, axis), ID_NAMES[axis]
     shared = executor.spill, folder, name, executor.budget
     (records,) = executor.map(_write_ids, [numbering.new_ids()], *shared)
-    arrays = {key: Array(folder / key, record) for key, record in records.items()}
-    return Axis(Ids.open(arrays, name, numbering.length), numbering, records)
+    return Axis(Ids.written(folder, name, records, numbering.length), numbering, records)
 
 
 def _write_ids(

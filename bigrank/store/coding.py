@@ -15,12 +15,12 @@ import numpy as np
 from bigrank.store.id_buffers import (
     Values,
     are_equal,
-    as_arrow,
     integers_of,
     taken,
     text_of,
     text_parts,
 )
+from bigrank.store.id_values import as_text
 from bigrank.store.shards import index_type, position_type
 
 if TYPE_CHECKING:
@@ -126,10 +126,6 @@ def _differ(ids: pa.Array, order: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def from_arrow(ids: pa.Array) -> Values:
     return integers_of(ids) if ids.type == "int64" else as_text(ids)
-
-
-def as_text(ids: Values) -> pa.Array:
-    return as_arrow(ids).cast("large_string")
 
 
 def to_vectors(ids: Values) -> list[np.ndarray]:

@@ -3,8 +3,9 @@
 import numpy as np
 import pyarrow as pa
 
-from bigrank.store.id_buffers import Values, as_arrow, taken
+from bigrank.store.id_buffers import Values, taken
 from bigrank.store.id_sources import IdSource
+from bigrank.store.id_values import as_text
 from bigrank.store.ids import Ids
 
 
@@ -34,7 +35,7 @@ class _Joined(IdSource):
         later = positions >= len(self.first)
         parts = [self.first._source.take(positions[~later])]
         if self.kind == "text":
-            parts[0] = as_arrow(parts[0]).cast(pa.large_string())
+            parts[0] = as_text(parts[0])
         if not later.any():
             return parts[0]
         parts.append(self.rest._source.take(positions[later] - len(self.first)))

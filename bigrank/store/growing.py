@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from bigrank.io.chunk_cache import CHUNKS
-from bigrank.store.coding import as_text
 from bigrank.store.id_buffers import are_true, integers_of, with_nulls
 from bigrank.store.id_sources import PIECE
+from bigrank.store.id_values import as_text
 from bigrank.store.ids import Ids
 from bigrank.store.numbering import Numbering, number_ids, read_ids
 from bigrank.store.reader import Store

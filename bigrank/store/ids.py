@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigrank.errors import InputError
+from bigrank.io.arrays import Array, Record
 from bigrank.store.aliases import Aliases, aliases_of, integer_aliases
 from bigrank.store.id_buffers import (
     Values,
@@ -28,7 +29,6 @@ from bigrank.store.spelling import each_distinct
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from bigrank.io.arrays import Array, Record
     from bigrank.io.places import Place
 
 # The first ids, which tell whether an axis has aliases.
@@ -70,6 +70,11 @@ class Ids:
     def open(cls, arrays: Mapping[str, Array], prefix: str, length: int) -> Ids:
         """The ids that `write_ids` wrote under `prefix`, among the arrays of a group."""
         return cls._of(open_ids(arrays, prefix, length))
+
+    @classmethod
+    def written(cls, folder: Place, prefix: str, records: Mapping[str, Record], length: int) -> Ids:
+        """The same from the `records` that it returned, before any manifest lists them."""
+        return cls.open({n: Array(folder / n, records[n]) for n in records}, prefix, length)
 
     @property
     def kind(self) -> str:

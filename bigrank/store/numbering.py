@@ -15,6 +15,7 @@ import numpy as np
 from bigrank.store import coding
 from bigrank.store.executor import Executor
 from bigrank.store.id_buffers import as_arrow, taken
+from bigrank.store.id_values import as_text
 from bigrank.store.runs import Dictionary, Run
 from bigrank.store.shards import position_type
 from bigrank.store.spill import Segment, Spill, SpillFile, segment
@@ -129,7 +130,7 @@ def _cut(dictionary: Segment, spill: Spill, bounds: list[Any], is_text: bool) ->
     counts, *vectors = spill.read_one(dictionary)
     ids, reordered = coding.from_vectors(vectors), []
     if is_text and isinstance(ids, np.ndarray):
-        ids, places = coding.encode([coding.as_text(ids)])
+        ids, places = coding.encode([as_text(ids)])
         counts, reordered = counts.take(np.argsort(places)), [places]
     key: Any = methodcaller("as_py") if is_text else int
     edges = [0, *(bisect_left(ids, bound, key=key) for bound in bounds), len(ids)]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from bigrank.io.arrays import Array, Record
+from bigrank.io.arrays import Record
 from bigrank.io.in_place import InPlace
 from bigrank.store.executor import Executor
 from bigrank.store.id_writer import write_ids
@@ -38,8 +38,7 @@ class Revision:
         prefix = self._prefixes[axis] = f"{self.output.name}/{ID_NAMES[axis]}"
         records = {} if pieces is None else write_ids(folder, prefix, pieces, self.executor.budget)
         self._records |= records
-        arrays = {name: Array(folder / name, record) for name, record in records.items()}
-        self.ids[axis] = Ids.open(arrays, prefix, length)
+        self.ids[axis] = Ids.written(folder, prefix, records, length)
 
     def publish(
         self, command: str, layout: Layout, edges: Edges, shards: list[Shard], **changed: Any
