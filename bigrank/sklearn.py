@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from bigrank.errors import warn
-from bigrank.impute.filler import Request, fit_rows
+from bigrank.impute.filler import fit_rows
+from bigrank.impute.request import Request
 from bigrank.serve.predicting import pieces
 
 try:

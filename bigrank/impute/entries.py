@@ -6,7 +6,7 @@ import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.ingest.stored import store_entries
-from bigrank.store import Ids, Store, StoreWriter
+from bigrank.store import ROWS, Ids, Store, StoreWriter
 
 Memory = str | int | None
 
@@ -38,3 +38,14 @@ def dense_rows(store: Store, height: int) -> Iterator[np.ndarray]:
                 break
             rows, cols, values = block
         yield run
+
+
+def dense_between(store: Store, start: int, stop: int) -> np.ndarray:
+    """Some of a store's rows."""
+    run, edges = np.full((stop - start, store.shape[1]), np.nan), store.shards[ROWS].lines
+    for number in range(edges.searchsorted(start, "right") - 1, edges.searchsorted(stop)):
+        first, offsets, cols, values = store.shard(ROWS, number)
+        rows = first - start + np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+        kept = (rows >= 0) & (rows < len(run))
+        run[rows[kept], cols[: len(rows)][kept]] = values[kept]
+    return run

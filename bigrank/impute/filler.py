@@ -1,6 +1,6 @@
 """What is learned from a table's observed cells, and fills the gaps of any rows like its own."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,9 +11,11 @@ from bigrank.errors import InputError, warn
 from bigrank.factorize.ppca import Ppca, PpcaState, Units
 from bigrank.fitting.inspection import Names, inspect_entries
 from bigrank.fitting.loop import Run, Watcher, iterate
-from bigrank.fitting.settings import check_rank, make_settings
+from bigrank.fitting.settings import check_rank
 from bigrank.fitting.stores import fit_store
-from bigrank.impute.entries import Memory, store_rows
+from bigrank.impute.entries import store_rows
+from bigrank.impute.layers import FILLS, STD, Layer
+from bigrank.impute.request import Arrangement, Progress, Request
 from bigrank.ingest.stored import store_entries
 from bigrank.io import scratch_path
 from bigrank.linalg.gaussian_rows import RowGaussian
@@ -26,8 +28,6 @@ from bigrank.serve import Model
 from bigrank.serve.solving import fold_rows
 from bigrank.solver.base import Settings
 from bigrank.store import ROWS, Ids, Store, StoreWriter
-
-Progress = Callable[[dict[str, Any]], None] | None
 
 # Up to this many columns, a row's whole covariance is cheap.
 _NARROW = 64
@@ -60,6 +60,19 @@ class Filler:
         np.copyto(out, rows, where=~np.isnan(rows))
         return out
 
+    def layer(self, store: Store, kind: int = FILLS) -> Layer:
+        """Of the store that was fitted."""
+        return Layer(self, store, kind)
+
+    def layer_of(self, rows: np.ndarray, kind: int = FILLS, first: int | None = None) -> np.ndarray:
+        """Of any unordered records with the fitted columns, with NaN in their gaps."""
+        filled = self.fill(rows, first)
+        if kind == FILLS:
+            return filled
+        std = np.where(np.isnan(filled), np.nan, np.isnan(rows) * self.units.spread)
+        noise = np.random.default_rng([abs(kind), first or 0]).normal(size=rows.shape)
+        return std if kind == STD else filled + std * noise
+
 
 def _predicted(model: Model, rows: np.ndarray, first: int | None) -> np.ndarray:
     if first is None:
@@ -72,36 +85,18 @@ def _predicted(model: Model, rows: np.ndarray, first: int | None) -> np.ndarray:
     return factors @ model.V.T + (bias[:, None] + model.mean) + model.col_bias
 
 
-@dataclass(frozen=True)
-class Request:
-    """What the user asked of the fit. Making one checks all that needs no data."""
-
-    rank: int | None = None
-    method: str | None = None
-    max_iter: int | None = None
-    tol: float | None = None
-    seed: int = 0
-    memory: Memory = None
-    progress: Progress = None
-
-    def __post_init__(self) -> None:
-        if self.method not in (None, *_FILLERS):
-            raise InputError(f"tables are filled by ppca or bayes, not by {self.method!r}")
-        self.settings("bayes")
-
-    def settings(self, method: str) -> Settings:
-        given: dict[str, Any] = {key: getattr(self, key) for key in ("max_iter", "tol", "seed")}
-        given |= dict.fromkeys(("reg", "holdout", "precision"))
-        return make_settings(method=method, rank=self.rank, exact=False, options={}, **given)
-
-
 def is_narrow(store: Store) -> bool:
     """Whether `ppca` suits: few columns, enough rows for their covariance, and not mostly gaps."""
     m, n = int(np.count_nonzero(store.counts(ROWS))), store.shape[1]
     return n <= 10 or (n <= min(_NARROW, m) and 4 * store.entries >= m * n)
 
 
-def fit_filler(store: Store, request: Request, names: Names | None = None) -> Filler:
+def fit_filler(
+    store: Store,
+    request: Request,
+    names: Names | None = None,
+    arrangement: Arrangement | None = None,
+) -> Filler:
     """With `names` for its rows and columns, the table's outliers and blocks are pointed out."""
     if store.is_complex:
         raise InputError("a table of complex numbers cannot be filled; use `fit`, then `predict`")
@@ -120,7 +115,10 @@ def fit_filler(store: Store, request: Request, names: Names | None = None) -> Fi
     low = _bound(columns.low, columns.at_low, columns.count)
     high = -_bound(-columns.high, columns.at_high, columns.count)
     return Filler(
-        fitted, units, (low * scale, high * scale), {"method": settings.method, **summary}
+        fitted,
+        units,
+        (low * scale, high * scale),
+        {"method": settings.method, "transforms": {}, **summary},
     )
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import InputError, warn
-from bigrank.impute.filler import Progress, Request, fit_filler
+from bigrank.impute.filler import fit_filler
 from bigrank.impute.image import complete_image, is_image
+from bigrank.impute.request import Progress, Request
 from bigrank.impute.sources import open_table
 from bigrank.impute.table import Table
 from bigrank.impute.writers import claim, require_room

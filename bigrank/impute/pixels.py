@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bigrank.impute.filler import Filler, Request, fit_rows
+from bigrank.impute.filler import Filler, fit_rows
+from bigrank.impute.request import Request
 
 _SIDE, _STRIDE = 6, 3
 # Patches to learn from, and pixels to choose on.
