@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from bigrank.cli.cluster import cluster_options
 from bigrank.cli.console import force_option, json_option, memory_option, note, printable, show
 from bigrank.cli.progress import step_progress
 from bigrank.cli.reading import reading_options_without_implicit
@@ -21,7 +22,34 @@ from bigrank.cli.reading import reading_options_without_implicit
     "--output",
     metavar="FILE",
     default="-",
-    help="A .csv, .tsv, .parquet, .xlsx, .npy or .zarr, or .png for an image. Default: stdout.",
+    help="A .csv, .tsv, .parquet, .xlsx, .npy or .zarr; .nc for a cube, or .png for an image. "
+    "Default: stdout.",
+)
+@click.option("--std", metavar="FILE", help="Also write each fill's standard deviation there.")
+@click.option(
+    "--draws",
+    type=int,
+    metavar="N",
+    help="Also write N tables with random fills beside the output, for multiple imputation.",
+)
+@click.option(
+    "--ordered",
+    metavar="DIM",
+    help="Neighbours are alike along this: rows, columns, a column of times or a cube's dimension.",
+)
+@click.option(
+    "--loss",
+    type=click.Choice(["squared", "robust"]),
+    help="robust gives outliers little weight. Default: squared.",
+)
+@click.option(
+    "--transform",
+    type=click.Choice(["auto", "none", "log", "sqrt"]),
+    default="auto",
+    help="Fit the columns' logarithms or square roots. Default: as hidden cells show to be best.",
+)
+@click.option(
+    "--whole-numbers", is_flag=True, help="Fill columns of whole numbers with whole numbers."
 )
 @click.option(
     "--keep", metavar="C", multiple=True, help="Pass this column through. May be repeated."
@@ -36,24 +64,33 @@ from bigrank.cli.reading import reading_options_without_implicit
 @click.option("--tol", type=float, help="The stopping tolerance. Default: by method.")
 @click.option("--seed", type=int, default=0, show_default=True, help="Seed of all random choices.")
 @memory_option
+@cluster_options
 @reading_options_without_implicit
 @force_option
 @json_option
 def command(
-    table: str, output: str, reading: dict[str, Any], as_json: bool, **options: Any
+    table: str,
+    output: str,
+    cluster: dict[str, Any],
+    reading: dict[str, Any],
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """Fill the gaps of a table, a matrix or an image, and change nothing else.
 
     Columns of text and of ids pass through, and columns may be in different units.
     """
     started = time.perf_counter()
-    if as_json and output == "-":
+    piped = "-" in (output, options["std"])
+    if as_json and piped:
         raise click.UsageError("--json needs stdout for itself; name the output with -o")
+    from bigrank.engine import connect
     from bigrank.impute import complete
 
     with ExitStack() as stack:
+        options["client"] = stack.enter_context(connect(**cluster, memory=options["memory"]))
         progress = None
-        if output == "-" and sys.stdout.isatty():
+        if piped and sys.stdout.isatty():
             # No progress bar, which would run into the table.
             stack.enter_context(redirect_stdout(io.TextIOWrapper(_Terminal())))
         else:
@@ -65,7 +102,7 @@ def command(
     ]
     if kept := done["kept"]:
         lines.append(f"Passed through: {', '.join(kept[:20])}{', ...' if kept[20:] else ''}")
-    if output == "-":
+    if piped:
         note("\n".join(lines))
     else:
         result = {**done, "output": output, "seconds": time.perf_counter() - started}

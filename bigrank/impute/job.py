@@ -7,16 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from bigrank.engine import current_client
 from bigrank.errors import InputError, warn
+from bigrank.impute.cube import complete_cube, open_cube
 from bigrank.impute.filler import fit_filler
 from bigrank.impute.image import complete_image, is_image
+from bigrank.impute.outputs import (
+    as_returned,
+    describe_outputs,
+    name_outputs,
+    require_outputs_apart,
+)
 from bigrank.impute.request import Progress, Request
 from bigrank.impute.sources import open_table
 from bigrank.impute.table import Table
 from bigrank.impute.writers import claim, require_room
 from bigrank.ingest.batches import counted, quoted
 from bigrank.ingest.sources import check_reading
-from bigrank.io import require_apart
 from bigrank.store import COLS
 
 _WEIGHTS = "for weighted entries, use fit and then predict"
@@ -29,11 +36,19 @@ def complete(
     output: str | os.PathLike[str] | None = None,
     keep: str | int | Sequence[str | int] = (),
     mask: Any = None,
+    ordered: str | int | None = None,
+    loss: str | None = None,
+    transform: str = "auto",
+    whole_numbers: bool = False,
+    return_std: bool = False,
+    std: str | os.PathLike[str] | None = None,
+    draws: int | None = None,
     method: str | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
     seed: int = 0,
     memory: str | int | None = None,
+    client: Any = None,
     force: bool = False,
     progress: Progress = None,
     **reading: Any,
@@ -52,17 +67,30 @@ def complete(
         raise InputError("implicit does not apply to filling gaps; for interactions, use fit")
     if reading.get("weight_column") is not None:
         raise InputError(f"weight_column does not apply to filling gaps; {_WEIGHTS}")
-    request = Request(rank, method, max_iter, tol, seed, memory, progress)
     path = None if output is None else os.fspath(output)
+    request = Request(
+        *(rank, method, max_iter, tol, seed, memory, progress),
+        loss=loss,
+        transform=transform,
+        whole_numbers=whole_numbers,
+        std=return_std or std is not None,
+        draws=draws,
+        client=current_client() if client is None else client,
+        beside=None if path == "-" else path,
+    )
+    outputs = name_outputs(output, std, return_std, draws)
     keep = [keep] if isinstance(keep, str | int) else list(keep)
-    require_apart(path, table, in_place=True)
-    require_apart(path, mask)
+    require_outputs_apart(outputs, table, mask)
     if is_image(table):
         if keep or reading:
             raise InputError(f"{min(reading, default='keep')} does not apply to an image")
         return complete_image(table, mask, request, path, force)
     if mask is not None:
         raise InputError("a mask is for an image; in a table, mark the gaps as blank or NaN")
+    if cube := open_cube(table, reading, outputs):
+        dimension = None if ordered is None else str(ordered)
+        objects, done = complete_cube(cube, request, dimension, outputs, force)
+        return as_returned(objects) if path is None else {**done, **describe_outputs(outputs)}
     with ExitStack() as stack:
         write = None if path is None else claim(path, force, stack)
         source = open_table(table, keep, reading, memory, stack)
