@@ -59,6 +59,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark."},
     "--encoding": {"metavar": "NAME", "help": "Text encoding, such as cp1251."},
     "--sheet": {"metavar": "NAME", "help": "The worksheet of an Excel file."},
+    "--variable": {"metavar": "NAME", "help": "The variable of a NetCDF file or a Zarr group."},
+    "--row-dims": {
+        "metavar": "D,...",
+        "help": "The variable's dimensions that make the rows; the others make the columns. "
+        "Default: the first of two; of more, time.",
+    },
 }
 
 duplicates_option = click.option(

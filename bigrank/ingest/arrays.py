@@ -1,7 +1,6 @@
 """Matrices whose ids are positions: dense, masked, lazy and sparse arrays."""
 
-from collections.abc import Iterator
-from itertools import pairwise, product
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from bigrank.errors import InputError
 from bigrank.ingest.batches import BATCH, Batch, at_positions
 from bigrank.ingest.job import Job
+from bigrank.ingest.tiles import tiles
 from bigrank.ingest.values import ValueParser
 
 POSITIONS = ["their positions", "their positions", "the cells"]
@@ -25,25 +25,35 @@ def read_dense(array: Any, name: str, format: str, job: Job) -> Iterator[Batch]:
     yield from dense_entries(array, name, first, job)
 
 
-def dense_entries(array: Any, name: str, first: int, job: Job) -> Iterator[Batch]:
+def dense_entries(
+    array: Any, name: str, first: int, job: Job, sides: Sequence[Sequence[int]] = ((0,), (1,))
+) -> Iterator[Batch]:
     """The observed cells by position, with rows counted from `first`."""
     skipped, numbers = job.options.skip_columns, ValueParser(job, name)
-    for (top, bottom), (left, right) in _tiles(array):
-        if right <= skipped:
-            continue
-        left = max(left, skipped)
-        tile = array[top:bottom, left:right]
-        tile = tile.compute() if hasattr(tile, "compute") else tile
-        step = max(1, BATCH // (right - left))
-        for start in range(0, bottom - top, step):
-            rows, cols, values = _observed(tile[start : start + step], numbers, name, job)
-            rows += first + top + start
-            yield finite(job, name, rows, cols + (left - skipped), values)
+    for tile in tiles(
+        array.shape, getattr(array, "chunks", None), 1 if hasattr(array, "compute") else BATCH
+    ):
+        cells = array[tile]
+        cells = cells.compute() if hasattr(cells, "compute") else cells
+        for part in tiles(cells.shape, None, BATCH):
+            values, observed = _observed(cells[part], numbers, name, job)
+            box = [
+                range(t.start + p.start, t.start + p.stop) for t, p in zip(tile, part, strict=True)
+            ]
+            rows, cols = (_positions(box, axes, array.shape) for axes in sides)
+            observed &= cols >= skipped
+            rows, cols = (np.broadcast_to(at, values.shape)[observed] for at in (rows, cols))
+            yield finite(job, name, rows + first, cols - skipped, values[observed])
+
+
+def _positions(box: list[range], axes: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+    grids = np.ix_(*box)
+    return np.ravel_multi_index([grids[axis] for axis in axes], [shape[axis] for axis in axes])
 
 
 def _observed(
     part: Any, numbers: ValueParser, name: str, job: Job
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray]:
     cells = np.asarray(part)
     if cells.dtype == object:
         try:
@@ -53,23 +63,7 @@ def _observed(
     values, empty, _ = numbers(cells)
     # Looking at the type first spares plain arrays the import of numpy.ma.
     observed = ~empty if type(part) is np.ndarray else ~(empty | np.ma.getmaskarray(part))
-    observed = job.among_cells(values, observed)
-    rows, cols = np.nonzero(observed)
-    return rows, cols, values[observed]
-
-
-def _tiles(array: Any) -> Iterator[tuple[tuple[int, int], ...]]:
-    """Rectangles that follow the array's own chunks, so that each chunk is read once."""
-    height, width = array.shape
-    chunks: Any = getattr(array, "chunks", None) or (1, min(width, BATCH))
-    if isinstance(chunks[0], tuple):
-        bounds = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
-    else:
-        tall, wide = max(chunks[0], 1), max(chunks[1], 1)
-        wide *= max(1, min(BATCH // (tall * wide), -(-width // wide)))
-        tall *= max(1, BATCH // (tall * wide))
-        bounds = [[*range(0, height, tall), height], [*range(0, width, wide), width]]
-    return product(*([span for span in pairwise(axis) if span[0] < span[1]] for axis in bounds))
+    return values, job.among_cells(values, observed)
 
 
 def finite(job: Job, name: str, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Batch:

@@ -48,10 +48,15 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
         pa.CompressedInputStream, compression="zstd"
     ),
 }
-_FORMATS = {rb"PAR1[\x00-\x1f]": "parquet", rb"\x93NUMPY": "npy"}
+_FORMATS = {
+    rb"PAR1[\x00-\x1f]": "parquet",
+    rb"\x93NUMPY": "npy",
+    rb"CDF[\x01\x02\x05]|\x89HDF\r\n": "netcdf",
+}
 # What the file systems of fsspec call the mark that changes with a file.
 _VERSIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified")
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+_ARRAY_DAMAGE = (ValueError, KeyError, TypeError, RuntimeError)
 
 
 @dataclass
@@ -124,6 +129,17 @@ def failures(name: str) -> Iterator[None]:
             raise
         reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
         raise InputError(f"cannot read {name}: {reason}") from error
+
+
+@contextmanager
+def damage(name: str, errors: Any = _ARRAY_DAMAGE) -> Iterator[None]:
+    """The same for the libraries of arrays, which have no errors of their own."""
+    try:
+        yield
+    except InputError:
+        raise
+    except errors as error:
+        raise InputError(f"cannot read {name}: {error}") from error
 
 
 def find_files(source: Any, job: Job) -> list[File]:

@@ -21,7 +21,7 @@ _UNPACK = "unpack it, and name the files"
 _SAVE = "save it as .xlsx or .csv"
 _ENTRIES = "write one entry a line, as a row id, a column id and a value"
 _IMAGE = "it is not a file of entries, but `complete` fills a .png, .tif or .jpg by that name"
-_XARRAY = "open it in Python with xarray.open_dataset, and pass a variable of two dimensions"
+_XARRAY = "open it in Python with xarray.open_dataset, and pass a variable"
 
 
 def _python(function: str, result: str = "the table") -> str:
@@ -30,9 +30,7 @@ def _python(function: str, result: str = "the table") -> str:
 
 # By their first bytes. Each mark has enough to it that no table's header fits.
 _STARTS = [
-    Format(r"CDF[\x01\x02\x05]", "a NetCDF file", _XARRAY),
     Format(r"MATLAB \d\.\d MAT-file", "a MATLAB file", _python("scipy.io.loadmat", "the matrix")),
-    Format(r"\x89HDF\r\n", "an HDF5 or NetCDF-4 file", f"{_XARRAY}, or an h5py dataset"),
     Format(r"\x0e\x03\x13\x01", "an HDF4 file", _XARRAY),
     Format(r"GRIB...[\x01\x02]", "a GRIB file", f"install cfgrib, {_XARRAY}"),
     Format(r"SIMPLE  = {20}[TF]", "a FITS file", _python("astropy.io.fits.getdata", "the array")),

@@ -1,5 +1,6 @@
 """What a user can say about an input, and the limits that every input must keep."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -20,7 +21,9 @@ class ReadOptions:
 
     A column is given by its name, or by its number counted from 1. `missing` is one marker or
     several, as numbers or text. With `implicit` the input holds interactions, which need no values.
-    `weight_column` holds each entry's precision, and is never detected.
+    `weight_column` holds each entry's precision, and is never detected. In xarray, NetCDF and Zarr,
+    `variable` names the array, and `row_dims` the dimensions that make the rows: a name, names with
+    commas between them, or a sequence. It is kept as a tuple.
     """
 
     row_column: str | int | None = None
@@ -41,6 +44,8 @@ class ReadOptions:
     strip_flags: bool = False
     implicit: bool = False
     weight_column: str | int | None = None
+    variable: str | None = None
+    row_dims: Any = None
 
     def __post_init__(self) -> None:
         if self.layout not in (None, "triples", "table"):
@@ -58,6 +63,10 @@ class ReadOptions:
                 "weight_column must be the name or the number of a column; to give the weights "
                 "themselves, pass the tuple (rows, cols, values, weights)"
             )
+        if not isinstance(self.variable, Hashable):
+            raise InputError(f"variable must be the name of one variable, not {self.variable!r}")
+        if self.row_dims is not None:
+            object.__setattr__(self, "row_dims", _dimensions(self.row_dims))
         if self.delimiter is not None:
             object.__setattr__(self, "delimiter", _delimiter(self.delimiter))
         if self.encoding is not None:
@@ -75,6 +84,18 @@ class ReadOptions:
             return ()
         several = isinstance(self.missing, list | tuple | set | frozenset)
         return tuple(str(mark).strip() for mark in (self.missing if several else [self.missing]))
+
+
+def _dimensions(given: Any) -> tuple[Any, ...]:
+    if isinstance(given, str):
+        given = [name.strip() for name in given.split(",") if name.strip()]
+    dims = tuple(given) if isinstance(given, Iterable) else (given,)
+    if not dims or isinstance(given, set | frozenset):
+        raise InputError("--row-dims (row_dims=) must name one dimension, or several in order")
+    for dim in dims:
+        if dims.count(dim) > 1:
+            raise InputError(f"--row-dims (row_dims=) names {dim!r} twice")
+    return dims
 
 
 def _delimiter(text: str) -> str:

@@ -17,6 +17,7 @@ from bigrank.ingest.delimited import delimited_sheet
 from bigrank.ingest.excel import excel_sheet
 from bigrank.ingest.files import File, Stream, failures, find_files, open_streams
 from bigrank.ingest.job import Job, Summary
+from bigrank.ingest.labelled import Labelled, read_labelled
 from bigrank.ingest.objects import is_lazy, is_path, library_of, read_object
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.parquet import parquet_sheet
@@ -110,7 +111,10 @@ def read(source: Any, options: ReadOptions | None = None, *, values: bool = True
 def is_in_memory(source: Any) -> bool:
     """Whether a source is data that this process already holds in full."""
     return not any(
-        is_path(part) or _is_stream(part) or isinstance(part, Store) or is_lazy(part)
+        is_path(part)
+        or _is_stream(part)
+        or isinstance(part, Store)
+        or is_lazy(part.cells if isinstance(part, Labelled) else part)
         for part in _sources(source)
     )
 
@@ -131,10 +135,10 @@ def _sources(source: Any) -> list[Any]:
 def _read_source(source: Any, named: set[str], job: Job) -> Iterator[Batch | Grid]:
     if isinstance(source, Store):
         yield from stored.read_store(source, job)
-    elif "zarr" in library_of(source):
-        yield from stored.read_zarr(source, "the Zarr", job)
-    elif "xarray" in library_of(source):
-        yield from stored.read_xarray(source, job)
+    elif isinstance(source, Labelled):
+        yield from read_labelled(source, job)
+    elif library_of(source) & {"xarray", "zarr"}:
+        yield from stored.read_dataset(source, job)
     elif not is_path(source) and not _is_stream(source):
         yield from read_object(source, job)
     else:
@@ -150,22 +154,25 @@ def read_file(file: File, named: set[str], job: Job) -> Iterator[Batch | Grid]:
     """`named` are the folders that every source spells out."""
     with failures(file.name):
         if file.open is None:
-            yield from _read_folder(file.name, job)
+            yield from _read_folder(file, job)
             return
         for stream in open_streams(file, job):
             yield from _read_stream(stream, named, job)
 
 
-def _read_folder(path: str, job: Job) -> Iterator[Batch | Grid]:
-    kind = kind_of(path)
+def _read_folder(folder: File, job: Job) -> Iterator[Batch | Grid]:
+    path, kind = folder.name, kind_of(folder.name)
     if kind not in (None, "store"):
         raise InputError(f"{path} is a bigrank {kind}, not data")
-    return stored.read_store(Store(path), job) if kind else stored.read_zarr(path, path, job)
+    return stored.read_store(Store(path), job) if kind else stored.read_dataset(folder, job)
 
 
 def _read_stream(stream: Stream, named: set[str], job: Job) -> Iterator[Batch | Grid]:
     """A file's content says what it is, whatever its name."""
     name, blocks = stream.name, None
+    if stream.format == "netcdf":
+        yield from stored.read_dataset(stream, job)
+        return
     if stream.format in ("npy", "npz"):
         with stream.seekable_file() as file:
             yield from (stored.read_npy if stream.format == "npy" else stored.read_npz)(

@@ -4,11 +4,12 @@ import logging
 import os
 import weakref
 from contextlib import ExitStack
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from bigrank.errors import InputError
 from bigrank.ingest.ingesting import describe, ingest
+from bigrank.ingest.labelled import Labelled
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.reading import is_in_memory
 from bigrank.io import kind_of, remove_group, scratch_path
@@ -75,6 +76,17 @@ def as_store(
         stack.callback(remove_group, path)
         weakref.finalize(store, stack.pop_all().close)
     return described(store)
+
+
+def positional_store(
+    matrix: Labelled,
+    reading: dict[str, Any],
+    memory: str | int | None,
+    client: Any = None,
+    beside: str | None = None,
+) -> Store:
+    """Like `as_store`, with positions for ids, so that a repeated label merges nothing."""
+    return as_store(replace(matrix, coordinates={}), reading, memory, client, beside)
 
 
 def described(store: Store) -> Store:

@@ -1,8 +1,8 @@
-"""Arrays on disk: .npy, .npz, Zarr and xarray, and bigrank's own stores."""
+"""Arrays on disk: .npy, .npz, Zarr, NetCDF and xarray, and bigrank's own stores."""
 
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, nullcontext
 from typing import IO, Any
 
 import numpy as np
@@ -12,13 +12,15 @@ from bigrank.ingest import names
 from bigrank.ingest.arrays import read_sparse
 from bigrank.ingest.arrow import plain
 from bigrank.ingest.batches import BATCH, Batch, Grid, quoted
+from bigrank.ingest.datasets import open_variables
+from bigrank.ingest.files import Stream, damage
 from bigrank.ingest.frames import columns_sheet
 from bigrank.ingest.interactions import entry_columns
 from bigrank.ingest.job import Job
-from bigrank.ingest.labelled import Variables, labelled_matrix, read_labelled, variables_of
+from bigrank.ingest.labelled import Variables, labelled_matrix, read_labelled
+from bigrank.ingest.netcdf import open_netcdf
 from bigrank.ingest.objects import read_array
 from bigrank.ingest.records import read_triples
-from bigrank.ingest.zarrs import open_zarr
 from bigrank.store import ROWS, Store
 from bigrank.store.weights import packed
 
@@ -47,20 +49,10 @@ class _NpyFile:
         return np.frombuffer(self._file.read(count * self.dtype.itemsize), self.dtype)
 
 
-@contextmanager
-def _damage(name: str, errors: Any = (ValueError, KeyError, TypeError)) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except errors as error:
-        raise InputError(f"cannot read {name}: {error}") from error
-
-
 def _npy_header(file: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
     """Read the header, and check it before anything of the declared size is allocated."""
     npy = np.lib.format
-    with _damage(name, Exception):
+    with damage(name, Exception):
         old = npy.read_magic(file) == (1, 0)
         shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
             file
@@ -82,7 +74,7 @@ def read_npy(file: IO[bytes], name: str, job: Job) -> Iterator[Batch | Grid]:
     if len(shape) == 2 and as_matrix and not dtype.names and size > 8 * BATCH:
         return read_array(_NpyFile(file, shape, fortran, dtype), name, "NumPy", job)
     file.seek(0)
-    with _damage(name):
+    with damage(name):
         return read_array(np.lib.format.read_array(file, allow_pickle=False), name, "NumPy", job)
 
 
@@ -93,7 +85,7 @@ def read_npz(file: IO[bytes], name: str, job: Job) -> Iterator[Batch | Grid]:
             with archive.open(member) as inner:
                 _npy_header(inner, member.file_size, f"{name}/{member.filename}")
     file.seek(0)
-    with _damage(name):
+    with damage(name):
         arrays = np.load(file, allow_pickle=False)
         if not {"format", "shape", "data"} <= set(arrays):
             return read_group(dict(arrays), name, "NumPy", job)
@@ -107,35 +99,33 @@ def read_npz(file: IO[bytes], name: str, job: Job) -> Iterator[Batch | Grid]:
     return read_sparse(matrix, name, job)
 
 
-@contextmanager
-def zarr_damage(name: str) -> Iterator[None]:
-    with _damage(name, (ValueError, KeyError, TypeError, RuntimeError)):
-        yield
+zarr_damage = damage
 
 
-def read_zarr(source: Any, name: str, job: Job) -> Iterator[Batch | Grid]:
-    """A Zarr array or group of either version, given as a path or already open."""
-    with zarr_damage(name):
-        yield from _read_variables(open_zarr(source, name, job), name, "Zarr", job)
+def read_dataset(source: Any, job: Job) -> Iterator[Batch | Grid]:
+    """An xarray object, a Zarr of either version, or the stream of a NetCDF file."""
+    with ExitStack() as stack:
+        if isinstance(source, Stream):
+            whole = open_netcdf(source, job, stack)
+        else:
+            whole = open_variables(source, job, stack)
+        with damage(whole.name) if whole.format != "xarray" else nullcontext():
+            yield from _read_variables(whole, job)
 
 
-def read_xarray(source: Any, job: Job) -> Iterator[Batch | Grid]:
-    """A DataArray or a Dataset."""
-    name = f"the {type(source).__name__}"
-    return _read_variables(variables_of(source, name), name, "xarray", job)
-
-
-def _read_variables(whole: Variables, name: str, format: str, job: Job) -> Iterator[Batch | Grid]:
-    matrix = labelled_matrix(whole, name)
+def _read_variables(whole: Variables, job: Job) -> Iterator[Batch | Grid]:
+    name, format, options = whole.name, whole.format, job.options
+    matrix = labelled_matrix(whole, name, options)
     if matrix is None:
         # One array stands alone; the coordinates of a Dataset may be the ids of triples.
         keys = whole.data if whole.data in ([None], [""]) else whole.by_key
         arrays = {str(key): whole.by_key[key] for key in keys}
         return read_group(arrays, name, format, job, whole.attrs.get("shape"))
-    triples = job.options.layout == "triples" or job.options.columns != (None, None, None)
-    if triples or not matrix.has_ids:
+    triples = options.layout == "triples" or options.columns != (None, None, None)
+    plain = len(matrix.dims) == 2 and options.row_dims is None
+    if plain and (triples or not (matrix.has_ids or options.variable)):
         return read_array(matrix.cells, name, format, job)
-    return read_labelled(matrix, format, job)
+    return read_labelled(matrix, job)
 
 
 def read_group(

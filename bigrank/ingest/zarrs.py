@@ -35,7 +35,7 @@ def open_zarr(source: Any, name: str, job: Job) -> Variables:
     for key in data:
         if variables[key].dims != (key,):
             _check_chunks(variables[key], job)
-    return Variables(variables, data, dict(node.attrs))
+    return Variables(variables, data, dict(node.attrs), name, "Zarr")
 
 
 def _parent(array: Any) -> tuple[Any, str]:
