@@ -1,12 +1,15 @@
 """A scikit-learn imputer. See docs/tables.md."""
 
+from copy import copy
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from bigrank.errors import warn
+from bigrank.errors import warn, whole
+from bigrank.impute.account import log_transforms
 from bigrank.impute.filler import fit_rows
+from bigrank.impute.layers import FILLS, STD
 from bigrank.impute.request import Request
 from bigrank.serve.predicting import pieces
 
@@ -32,30 +35,47 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         The most components to use. By default the data decides.
     method : {"ppca", "bayes"}, default=None
         By default "ppca" for narrow tables and "bayes" for others.
+    loss : {"squared", "robust"}, default=None
+        "robust" gives outliers little weight. By default "squared".
+    column_transform : {"auto", "none", "log", "sqrt"}, default="auto"
+        The scale on which columns are fitted. "auto" chooses for each by hidden cells.
+    whole_numbers : bool, default=False
+        Whether columns of whole numbers get whole fills.
     max_iter, tol : default=None
         The most steps and the stopping tolerance. By default the method's own.
     random_state : int, RandomState or None, default=0
-        Seeds the start of "bayes".
+        Seeds the start of "bayes", the choice of hidden cells, and the draws.
 
     Attributes
     ----------
     method_, rank_, n_iter_
         The method that was used, the rank that it found, and its steps.
+    transforms_ : dict
+        For "log" and "sqrt", the names or else the positions of the columns that were fitted so.
     n_features_in_, feature_names_in_
         As in scikit-learn. Every column is kept, and one with no values in `fit` is filled with 0.
     """
+
+    # The kind of layer that `transform` gives.
+    _kind = FILLS
 
     def __init__(
         self,
         rank: int | None = None,
         *,
         method: str | None = None,
+        loss: str | None = None,
+        column_transform: str = "auto",
+        whole_numbers: bool = False,
         max_iter: int | None = None,
         tol: float | None = None,
         random_state: Any = 0,
     ) -> None:
         self.rank = rank
         self.method = method
+        self.loss = loss
+        self.column_transform = column_transform
+        self.whole_numbers = whole_numbers
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -63,7 +83,17 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the columns from X. `y` is ignored."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        request = Request(self.rank, self.method, self.max_iter, self.tol, seed)
+        request = Request(
+            self.rank,
+            self.method,
+            self.max_iter,
+            self.tol,
+            seed,
+            loss=self.loss,
+            transform=self.column_transform,
+            whole_numbers=self.whole_numbers,
+            std=True,
+        )
         X = self._checked(X, reset=True)
         if self.rank is not None:
             # A fold of a cross-validation may have fewer rows than the rank.
@@ -75,16 +105,41 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         summary = self._filler.summary
         self.method_, self.rank_ = summary["method"], summary["rank"]
         self.n_iter_ = summary["iterations"]
+        names = list(getattr(self, "feature_names_in_", range(X.shape[1])))
+        found = summary["transforms"].items()
+        self.transforms_ = {kind: [names[j] for j in at] for kind, at in found if len(at)}
+        log_transforms(self.transforms_)
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
-        """A copy of X with no NaN. Each row is filled from its own cells alone."""
+    def transform(self, X: Any, return_std: bool = False) -> Any:
+        """A copy of X with no NaN. Each row is filled from its own cells alone.
+
+        With `return_std`, a pair of that and each cell's standard deviation, which is 0 where X
+        has a value, and NaN in the gaps of a column that had none in `fit`.
+        """
+        filled = self._layer(X)
+        return (filled, self._giving(STD).transform(X)) if return_std else filled
+
+    def draw(self, X: Any, n_draws: int) -> list[Any]:
+        """So many copies of X with random fills, for multiple imputation. A call repeats them."""
+        return [self._giving(n + 1).transform(X) for n in range(whole("n_draws", n_draws, 1))]
+
+    def _giving(self, kind: int) -> Self:
+        """scikit-learn applies `set_output` only to the first result of `transform`."""
+        twin = copy(self)
+        twin._kind = kind
+        return twin
+
+    def _layer(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = self._checked(X, reset=False)
         gapped = np.flatnonzero(np.isnan(X).any(axis=1))
-        for piece in pieces(len(gapped), X.shape[1]):
-            X[gapped[piece]] = np.nan_to_num(self._filler.fill(X[gapped[piece]].astype(float)))
-        return X
+        result = np.zeros_like(X) if self._kind == STD else X
+        # Pieces of one draw would share their random numbers.
+        for piece in pieces(len(gapped), X.shape[1]) if self._kind <= FILLS else [slice(None)]:
+            layer = self._filler.layer_of(X[gapped[piece]].astype(float), self._kind)
+            result[gapped[piece]] = layer if self._kind == STD else np.nan_to_num(layer)
+        return result
 
     def _checked(self, X: Any, reset: bool) -> np.ndarray:
         rules = {"dtype": FLOAT_DTYPES, "ensure_all_finite": "allow-nan"}

@@ -1,6 +1,7 @@
 """`bigrank complete`."""
 
 import io
+import logging
 import sys
 import time
 from contextlib import ExitStack, redirect_stdout
@@ -76,7 +77,7 @@ def command(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Fill the gaps of a table, a matrix or an image, and change nothing else.
+    """Fill the gaps of a table, a matrix, a cube or an image, and change nothing else.
 
     Columns of text and of ids pass through, and columns may be in different units.
     """
@@ -86,8 +87,14 @@ def command(
         raise click.UsageError("--json needs stdout for itself; name the output with -o")
     from bigrank.engine import connect
     from bigrank.impute import complete
+    from bigrank.impute.account import IN_SUMMARY, describe_transforms, listed
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return as_json or not hasattr(record, IN_SUMMARY)
 
     with ExitStack() as stack:
+        logging.getLogger("bigrank").addFilter(is_news)
+        stack.callback(logging.getLogger("bigrank").removeFilter, is_news)
         options["client"] = stack.enter_context(connect(**cluster, memory=options["memory"]))
         progress = None
         if piped and sys.stdout.isatty():
@@ -100,13 +107,19 @@ def command(
         f"Filled {done['filled']:,} of {done['rows']:,} x {done['cols']:,} cells with "
         f"{done['method']} at rank {done['rank']}."
     ]
-    if kept := done["kept"]:
-        lines.append(f"Passed through: {', '.join(kept[:20])}{', ...' if kept[20:] else ''}")
+    lines += describe_transforms(done.get("transforms", {}))
+    if done["kept"]:
+        lines.append(f"Passed through: {listed(done['kept'])}")
+    if output != "-":
+        lines.append(f"The result is in {output}")
+    if done["std"] not in (None, "-"):
+        lines.append(f"The standard deviations are in {done['std']}")
+    if draws := done["draws"]:
+        lines.append(f"The draws are in {' to '.join(dict.fromkeys([draws[0], draws[-1]]))}")
     if piped:
         note("\n".join(lines))
     else:
-        result = {**done, "output": output, "seconds": time.perf_counter() - started}
-        show(result, [*lines, f"The result is in {output}"], as_json)
+        show({**done, "output": output, "seconds": time.perf_counter() - started}, lines, as_json)
 
 
 class _Terminal(io.BytesIO):

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from bigrank.errors import InputError, warn
+from bigrank.errors import BigrankError, InputError, warn
 from bigrank.impute.entries import Memory, store_rows
+from bigrank.impute.layers import STD
 from bigrank.impute.table import Part, Table, nullable
+from bigrank.impute.times import AXES, Ordered, Times, time_column
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_text, is_text, plain
 from bigrank.ingest.batches import counted
@@ -49,6 +51,8 @@ class Columned(Table):
 
     # Whether its columns have types, so that text is never a number.
     typed = False
+    # The columns of a pandas index, if it has one.
+    index: list[int] | None = None
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -63,16 +67,19 @@ class Columned(Table):
     def name_column(self, sheet: Sheet) -> int | None:
         return _name_column(sheet, self.job)
 
-    def load(self, keep: Keep, path: str, memory: Memory) -> None:
+    def load(self, keep: Keep, ordered: Ordered, path: str, memory: Memory) -> None:
         """Find the columns of numbers, and put their entries in a store at `path`."""
         with self.sheet() as sheet:
             if not sheet.sample:
                 raise InputError(f"{sheet.name} is empty")
             self.head = sheet
             numbers = [c for c in range(sheet.width) if self.holds_numbers(sheet, c)]
-        self.named = self.name_column(sheet)
-        kept = {self.named, _name_column(sheet, self.job), *range(self.job.options.skip_columns)}
+        self.named, self._time = self.name_column(sheet), time_column(sheet, ordered, self.index)
+        self.named = self._time if self.named is None else self.named
+        kept = {self.named, self._time, _name_column(sheet, self.job)}
+        kept |= {*range(self.job.options.skip_columns)}
         kept |= {find_column(sheet, column, "--keep") for column in keep}
+        self.fills_empty_columns = self.axis_of(ordered) == COLS
         self._texts = {*range(sheet.width)} - {*numbers} - kept
         self.columns = [c for c in numbers if c not in kept and not _is_id(sheet, c, self.job)]
         while (store := self._stored(path, memory)) is None:
@@ -109,13 +116,21 @@ class Columned(Table):
         counts, problems = np.zeros((2, len(self.columns)), int), dict[int, str]()
 
         derived: dict[int, str] = {}
-        self.records = 0
+        asides, blanks = list[np.ndarray](), list[np.ndarray]()
+        decimal = self.job.options.decimal
+        times = None if self._time is None else Times(self.head, self._time, decimal)
+        # The columns with a fraction in a line that is not a record, such as one of means.
+        self._fractional = np.zeros(len(self.columns), bool)
 
         def runs() -> Iterator[np.ndarray]:
-            for chunk, parsed, values, aside in self._parsed():
-                if not self.records:
+            for chunk, parsed, values, aside, blank in self._judged():
+                if all(earlier.all() for earlier in asides):
                     derived.update(derived_columns(values, ~np.isnan(values)))
-                self.records += int(np.count_nonzero(~aside))
+                asides.append(aside)
+                blanks.append(blank)
+                if times is not None:
+                    times.read(chunk, aside)
+                self._fractional |= (values[aside] % 1 > 0).any(axis=0)
                 counts[:] += (~np.isnan(values)).sum(axis=0), parsed.bad.sum(axis=0)
                 for j in {*np.flatnonzero(parsed.bad.any(axis=0)).tolist()} - problems.keys():
                     i, column = int(parsed.bad[:, j].argmax()), self.columns[j]
@@ -123,7 +138,7 @@ class Columned(Table):
                     problems[j] = f"{chunk.where(i)}: in {self.head.label(column)}, {problem}"
                 yield np.where(aside[:, None], np.nan, values) if aside.any() else values
 
-        self.job.summary.bad_lines, self._end = 0, None
+        self.job.summary.bad_lines = 0
         store = store_rows(runs(), path, self.head.name, memory)
         if not self.typed and (text := counts[1] > counts[0]).any():
             self._texts.update(np.array(self.columns)[text].tolist())
@@ -139,59 +154,73 @@ class Columned(Table):
                     f"{problem}. --keep passes a column through, and --skip-bad-lines such cells"
                 )
             warn(f"left {counted(int(counts[1].sum()), 'cell')} alone; the first: {problem}")
-        self._end = int(np.flatnonzero(store.counts(ROWS))[-1]) + 1
+        self.aside = np.concatenate(asides)
+        self.times = None if times is None else times.numbers()
+        self.is_bare = self.head.untyped and len(self.columns) == self.head.width
+        if self.is_bare:
+            self.aside &= ~_rows_of_gaps(np.concatenate(blanks), store)
         return store
 
-    def _parsed(self) -> Iterator[tuple[Chunk, Parsed, np.ndarray, np.ndarray]]:
-        """Each chunk with its numbers, and which of its lines are not records of the table."""
+    def _parsed(self, sheet: Sheet) -> Iterator[tuple[Chunk, Parsed, np.ndarray]]:
+        """Each chunk with its numbers, which are NaN where it has none."""
+        # A column late in the file may be the first to show the decimal mark.
+        self.parser: ValueParser = getattr(self, "parser", None) or ValueParser(
+            self.job, sheet.name, sheet.delimiter
+        )
+        # Each cell of a sample is a Python object, and a wide table's has a great many.
+        sheet.sample.clear()
+        for chunk in sheet.chunks(range(sheet.width)):
+            parsed = _parse_cells(self.parser, Columns(chunk.columns.__getitem__, self.columns))
+            values = np.where(parsed.empty | parsed.bad, np.nan, parsed.values)
+            yield chunk, parsed, values.astype(np.float64, copy=False)
+
+    def _judged(self) -> Iterator[tuple[Chunk, Parsed, np.ndarray, np.ndarray, np.ndarray]]:
+        """Also which lines are not records of the table, and which of those are blank."""
         with self.sheet() as sheet:
-            # A column late in the file may be the first to show the decimal mark.
-            self.parser: ValueParser = getattr(self, "parser", None) or ValueParser(
-                self.job, sheet.name, sheet.delimiter
-            )
             margins = Margins(sheet, self.job)
-            # Each cell of a sample is a Python object, and a wide table's has a great many.
-            sheet.sample.clear()
-            for chunk in sheet.chunks(range(sheet.width)):
-                parsed = _parse_cells(self.parser, Columns(chunk.columns.__getitem__, self.columns))
-                observed, first = ~(parsed.empty | parsed.bad), margins.rows
-                values = np.where(observed, parsed.values, np.nan).astype(np.float64, copy=False)
+            for chunk, parsed, values in self._parsed(sheet):
+                observed, blank = ~np.isnan(values), np.zeros(len(values), bool)
                 labels = None if self.named is None else chunk.columns[self.named]
                 labels = plain(labels) if labels is not None and is_text(labels.type) else None
                 aside = margins.in_table(chunk, labels, values, observed)
+                # Spreadsheets save spacing and footnotes as records with no numbers.
                 if sheet.untyped and not observed.any(axis=1).all():
-                    aside |= self._empty_lines(chunk, labels, observed, first)
-                yield chunk, parsed, values, aside
-
-    def _empty_lines(
-        self, chunk: Chunk, labels: pa.Array | None, observed: np.ndarray, first: int
-    ) -> np.ndarray:
-        """Spreadsheets save spacing and footnotes as records with no numbers."""
-        blank = blank_lines(chunk, observed)
-        if labels is not None:
-            return blank | closing_notes(labels, observed)
-        if len(self.columns) < len(chunk.columns) or self._end is None:
-            return blank
-        # With nothing but numbers, a blank line is a row of gaps, except below a dense table.
-        within = blank & (first + np.arange(len(blank)) < self._end)
-        table = self.store.entries, (self._end, len(self.columns))
-        if within.any() and are_spacing(1, *table):
-            self.job.warn(
-                f"{chunk.where(int(within.argmax()))}: a line with no cells is filled with the "
-                "columns' means; remove such lines if they are only spacing",
-                "blank lines",
-            )
-        return blank & ~within & are_spacing(self.store.shape[0] - self._end, *table)
+                    blank = blank_lines(chunk, observed)
+                    aside |= blank if labels is None else blank | closing_notes(labels, observed)
+                yield chunk, parsed, values, aside, blank
 
     def runs(self) -> Iterator[Part]:
-        records = 0
-        for chunk, parsed, values, aside in self._parsed():
-            gaps = parsed.empty & ~aside[:, None]
-            records += int(np.count_nonzero(~aside))
-            for at in pieces(len(values), len(chunk.columns), _RUN):
-                yield Part(_sliced(chunk.columns, at), values[at], gaps[at])
-        # Only this second reading knows which blank lines are below the table.
-        self.records = records
+        top = 0
+        with self.sheet() as sheet:
+            for chunk, parsed, values in self._parsed(sheet):
+                aside, top = self.aside[top : top + len(values)], top + len(values)
+                if len(aside) < len(values):
+                    break
+                gaps = parsed.empty & ~aside[:, None]
+                for at in pieces(len(values), len(chunk.columns), _RUN):
+                    yield Part(_sliced(chunk.columns, at), values[at], gaps[at])
+        if top != len(self.aside):
+            raise BigrankError(f"{self.head.name} changed while it was being read")
+
+    def place_of(self, axis: int, position: int) -> str:
+        if axis == COLS:
+            return self.head.label(self.columns[position])
+        with self.sheet() as sheet:
+            for chunk in sheet.chunks(range(sheet.width)):
+                if position < len(chunk.columns[0]):
+                    break
+                position -= len(chunk.columns[0])
+            return chunk.where(position)
+
+    def labels(self, axis: int) -> Sequence[Any]:
+        return list(map(self.label, self.columns)) if axis == COLS else super().labels(axis)
+
+    def coordinate(self, axis: int) -> pa.Array | None:
+        """The rows are evenly spaced, unless they are ordered by a column."""
+        return self.col_ids() if axis == COLS else None
+
+    def axis_of(self, ordered: Ordered) -> int:
+        return AXES.get(ordered, ROWS)
 
     def label(self, column: int) -> str:
         return self.head.header[column] if self.head.header else str(column)
@@ -210,7 +239,22 @@ class Columned(Table):
 
     def column(self, part: Part, j: int) -> Any:
         """The j-th column of numbers, filled."""
-        return nullable(part.values[:, j])
+        column = nullable(part.values[:, j])
+        is_whole = self.layer.kind != STD and self.layer.whole[j] and not self._fractional[j]
+        return column.cast(pa.int64()) if is_whole and self.is_exact else column
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether doubles hold all integers of the table's size."""
+        return max(-self.store.min, self.store.max) < 2**53
+
+
+def _rows_of_gaps(blank: np.ndarray, store: Store) -> np.ndarray:
+    """With nothing but numbers, a blank line is a row of gaps, except below a dense table."""
+    end = int(np.flatnonzero(store.counts(ROWS))[-1]) + 1
+    if are_spacing(len(blank) - end, store.entries, (end, store.shape[1])):
+        blank[end:] = False
+    return blank
 
 
 def _sliced(columns: Sequence[Any], rows: slice) -> Columns:

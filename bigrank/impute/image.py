@@ -2,6 +2,7 @@
 
 import os
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ def complete_image(
     pillow = require("PIL.Image", "image", "filling an image")
     if output is not None and _suffix(output) not in _LOSSLESS:
         raise InputError(f"cannot write the image to {output}: name a .png, .tif or .bmp file")
+    # Intensities are on the scale that the eye compares them on.
+    request = replace(request, transform="none", client=None)
     with ExitStack() as stack:
         file = output and stack.enter_context(output_file(output, force))
         image = _plain(_opened(source, pillow))
@@ -50,6 +53,7 @@ def complete_image(
         }
         result.save(file, _LOSSLESS[_suffix(output)], **extras)
     (rows, cols), filled = gaps.shape, int(gaps.sum())
+    summary = {key: value for key, value in summary.items() if key != "whole"} | {"transforms": {}}
     return {"rows": rows, "cols": cols, "filled": filled, "unfilled": 0, "kept": [], **summary}
 
 

@@ -3,28 +3,31 @@
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
+from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from bigrank.engine import current_client
-from bigrank.errors import InputError, warn
+from bigrank.errors import InputError
+from bigrank.impute.account import check_gaps, named_summary
+from bigrank.impute.columns import Keep
 from bigrank.impute.cube import complete_cube, open_cube
 from bigrank.impute.filler import fit_filler
 from bigrank.impute.image import complete_image, is_image
+from bigrank.impute.layers import FILLS
+from bigrank.impute.order import arrange
 from bigrank.impute.outputs import (
+    Outputs,
     as_returned,
     describe_outputs,
+    is_stream,
     name_outputs,
     require_outputs_apart,
 )
 from bigrank.impute.request import Progress, Request
 from bigrank.impute.sources import open_table
-from bigrank.impute.table import Table
+from bigrank.impute.times import Ordered
 from bigrank.impute.writers import claim, require_room
-from bigrank.ingest.batches import counted, quoted
 from bigrank.ingest.sources import check_reading
-from bigrank.store import COLS
 
 _WEIGHTS = "for weighted entries, use fit and then predict"
 
@@ -53,13 +56,23 @@ def complete(
     progress: Progress = None,
     **reading: Any,
 ) -> Any:
-    """Fill the gaps of a table, an array, a store or an image, and change nothing else.
+    """Fill the gaps of a table, an array, a cube, a store or an image, and change nothing else.
 
-    Returns a filled copy of the same kind; a file with columns gives an Arrow table. With
-    `output`, writes it there a run of rows at a time, and returns a dict of what was done.
+    Returns a filled copy of the same kind; a file with columns gives an Arrow table. With `draws`,
+    a list of so many copies with random fills takes its place, for multiple imputation. With
+    `return_std`, the result is in a pair with a table of each fill's standard deviation.
 
-    Columns of text, of ids and those in `keep` pass through. `rank` is an upper bound, and `method`
-    is "ppca" for narrow tables and "bayes" for others. `mask` is true or white at an image's gaps.
+    With `output`, writes the filled table there a run of rows at a time, the standard deviations
+    to the path `std` and the draws beside the output, and returns a dict of what was done.
+
+    Columns of text, of ids and those in `keep` pass through. `mask` is true or white at an image's
+    gaps. `ordered` says where neighbours are alike: along "rows", "columns", a column of times or
+    a cube's dimension. `loss="robust"` gives outliers little weight. `transform` is "log", "sqrt",
+    "none", or "auto" to choose for each column by hidden cells. With `whole_numbers`, columns of
+    whole numbers get whole fills.
+
+    `rank` is an upper bound, and `method` is "ppca" for narrow tables and "bayes" for others.
+    `max_iter`, `tol`, `seed`, `memory`, `client`, `force` and `progress` are as in `fit`, and
     `reading` takes the options of `ingest`.
     """
     check_reading(reading)
@@ -67,6 +80,8 @@ def complete(
         raise InputError("implicit does not apply to filling gaps; for interactions, use fit")
     if reading.get("weight_column") is not None:
         raise InputError(f"weight_column does not apply to filling gaps; {_WEIGHTS}")
+    if isinstance(ordered, bool) or not isinstance(ordered, str | Integral | None):
+        raise InputError(f"ordered must be 'rows', 'columns' or a name, not {ordered!r}")
     path = None if output is None else os.fspath(output)
     request = Request(
         *(rank, method, max_iter, tol, seed, memory, progress),
@@ -76,47 +91,63 @@ def complete(
         std=return_std or std is not None,
         draws=draws,
         client=current_client() if client is None else client,
-        beside=None if path == "-" else path,
+        beside=None if path is None or is_stream(path) else path,
     )
     outputs = name_outputs(output, std, return_std, draws)
     keep = [keep] if isinstance(keep, str | int) else list(keep)
     require_outputs_apart(outputs, table, mask)
+    objects: dict[int, Any]
     if is_image(table):
-        if keep or reading:
-            raise InputError(f"{min(reading, default='keep')} does not apply to an image")
-        return complete_image(table, mask, request, path, force)
-    if mask is not None:
+        given: dict[str, Any] = {
+            "keep": keep,
+            "ordered": ordered is not None,
+            "whole_numbers": whole_numbers,
+        }
+        given |= {"transform": transform not in ("auto", "none"), "client": client is not None}
+        given |= {"return_std": return_std, "std": std, "draws": draws}
+        for name in [*filter(given.get, given), *sorted(reading)]:
+            raise InputError(f"{name} does not apply to an image")
+        done = complete_image(table, mask, request, path, force)
+        objects = {FILLS: done}
+    elif mask is not None:
         raise InputError("a mask is for an image; in a table, mark the gaps as blank or NaN")
-    if cube := open_cube(table, reading, outputs):
+    elif cube := open_cube(table, reading, outputs):
+        if keep:
+            raise InputError("keep is for files and frames with columns; a cube takes `variable`")
         dimension = None if ordered is None else str(ordered)
         objects, done = complete_cube(cube, request, dimension, outputs, force)
-        return as_returned(objects) if path is None else {**done, **describe_outputs(outputs)}
+    else:
+        objects, done = _complete_table(table, keep, ordered, reading, request, outputs, force)
+    return as_returned(objects) if path is None else {**done, **describe_outputs(outputs)}
+
+
+def _complete_table(
+    source: Any,
+    keep: Keep,
+    ordered: Ordered,
+    reading: dict[str, Any],
+    request: Request,
+    outputs: Outputs,
+    force: bool,
+) -> tuple[dict[int, Any], dict[str, Any]]:
+    """The layers that have no path, by kind, and what was done."""
+    objects = {}
     with ExitStack() as stack:
-        write = None if path is None else claim(path, force, stack)
-        source = open_table(table, keep, reading, memory, stack)
-        if source.store.mean_weight is not None:
+        writers = claim(outputs, force, stack)
+        table = open_table(source, keep, ordered, reading, request, stack)
+        if table.store.mean_weight is not None:
             raise InputError(f"the entries have weights, which filling gaps cannot use; {_WEIGHTS}")
-        require_room(path, source)
-        unfilled = _check_gaps(source)
-        filler = fit_filler(source.store, request, source.name_of)
-        if write is None:
-            return source.result(filler)
-        write(source, filler)
-    rows, cols = source.records, source.store.shape[1]
-    counts = {"rows": rows, "cols": cols, "filled": source.filled, "unfilled": unfilled}
-    return {**counts, "kept": list(source.kept), **filler.summary}
-
-
-def _check_gaps(table: Table) -> int:
-    """Warn of a table that has nothing to fill, and count the cells that nothing can fill."""
-    m, n, names = table.records, table.store.shape[1], table.col_ids()
-    empty = np.flatnonzero(table.store.counts(COLS) == 0).tolist()
-    if empty:
-        first = f"number {empty[0] + 1}" if names is None else quoted(names[empty[0]])
-        warn(f"{counted(len(empty), 'column')} with no values cannot be filled; the first: {first}")
-    elif table.store.entries == m * n:
-        warn(
-            "the table's numbers have no gaps; --missing names a marker for them, and "
-            "--layout triples reads one entry a line"
-        )
-    return m * len(empty)
+        require_room(outputs, table)
+        arrangement = arrange(table, ordered)
+        unfilled = check_gaps(table, arrangement)
+        filler = fit_filler(table.store, request, table.name_of, arrangement)
+        summary = named_summary(table, arrangement, filler.summary)
+        # The fills come last: they are the ones to count, and a pipe cannot take them back.
+        for kind in sorted(outputs, key=lambda kind: kind == FILLS):
+            if kind in writers:
+                writers[kind](table, filler.layer(table.store, kind))
+            else:
+                objects[kind] = table.result(filler.layer(table.store, kind))
+    rows, cols = table.records, table.store.shape[1]
+    counts = {"rows": rows, "cols": cols, "filled": table.filled, "unfilled": unfilled}
+    return objects, {**counts, "kept": list(table.kept), **summary}

@@ -32,9 +32,14 @@ def name_outputs(
     outputs: Outputs = {FILLS: path}
     if std is not None:
         outputs[STD] = os.fspath(std)
-    if numbers and (path == "-" or path.startswith(("/dev/std", "/dev/fd/", "/dev/null"))):
+    if numbers and is_stream(path):
         raise InputError("draws are written beside the output; name a file for that with -o")
     return outputs | {n: _beside(path, f"draw{n:0{len(str(draws))}}") for n in numbers}
+
+
+def is_stream(path: str) -> bool:
+    """Whether an output is a stream, beside which nothing can be written."""
+    return path in ("-", "/dev/null") or path.startswith(("/dev/std", "/dev/fd/"))
 
 
 def _beside(path: str, word: str) -> str:
@@ -50,15 +55,20 @@ def require_outputs_apart(outputs: Outputs, source: Any, mask: Any) -> None:
     for kind, path in paths.items():
         require_apart(path, source, in_place=kind == FILLS)
         require_apart(path, mask)
-        if kind != FILLS and _is_local_name(source) and path != "-" and are_nested(path, source):
+        if kind != FILLS and _is_source(path, source):
             raise InputError(f"writing {path} would overwrite the source; choose another output")
     for first, second in combinations(paths.values(), 2):
         if first == second or ("-" not in (first, second) and are_nested(first, second)):
             raise InputError(f"the outputs {first} and {second} overlap; give each its own name")
 
 
-def _is_local_name(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) and os.path.exists(source)
+def _is_source(path: str, source: Any) -> bool:
+    """`require_apart` lets a group be replaced by a new version of itself."""
+    if not isinstance(source, str | os.PathLike) or path == "-":
+        return False
+    if os.path.exists(source):
+        return are_nested(path, source)
+    return os.fspath(source).rstrip("/") == path.rstrip("/")
 
 
 def describe_outputs(outputs: Outputs) -> dict[str, Any]:

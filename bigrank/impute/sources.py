@@ -11,10 +11,11 @@ import numpy as np
 
 from bigrank.errors import InputError
 from bigrank.impute.columns import Columned, Keep
-from bigrank.impute.entries import Memory
 from bigrank.impute.files import Delimited, Opener, Workbook
 from bigrank.impute.labelled import LabelledTable
+from bigrank.impute.request import Request
 from bigrank.impute.table import ArrayTable, Table
+from bigrank.impute.times import Ordered
 from bigrank.impute.typed import Frame, PandasFrame, Typed
 from bigrank.ingest import ReadOptions, market
 from bigrank.ingest.files import File, Stream, failures, find_files, open_streams
@@ -28,7 +29,12 @@ from bigrank.io import scratch_folder, scratch_path
 
 
 def open_table(
-    source: Any, keep: Keep, reading: dict[str, Any], memory: Memory, stack: ExitStack
+    source: Any,
+    keep: Keep,
+    ordered: Ordered,
+    reading: dict[str, Any],
+    request: Request,
+    stack: ExitStack,
 ) -> Table:
     """The table, with its entries in a store that lasts as long as `stack`."""
     table: Columned | None = None
@@ -40,10 +46,10 @@ def open_table(
             if others:
                 raise InputError(f"{source} is several files; a table to fill must be one")
             if file.open is None:
-                return _from_variables(file.name, job, keep, reading, memory)
+                return _from_variables(file.name, job, keep, reading, request)
             table, source, dtype = _from_file(source, file, job, stack)
         elif libraries & {"xarray", "zarr"}:
-            return _from_variables(source, job, keep, reading, memory)
+            return _from_variables(source, job, keep, reading, request)
         elif "pandas" in libraries and source.ndim == 2:
             table = PandasFrame(source, job)
         elif libraries & {"polars", "pyarrow"} and hasattr(source, "__arrow_c_stream__"):
@@ -51,10 +57,18 @@ def open_table(
         if dtype is not None:
             reading = {**reading, "layout": "table"}
     if table is not None:
-        table.load(keep, stack.enter_context(scratch_path(isinstance(table, Frame))), memory)
+        path = stack.enter_context(
+            scratch_path(isinstance(table, Frame) and request.client is None)
+        )
+        table.load(keep, ordered, path, request.memory)
         return table
     _refuse_columns(keep, reading)
-    return ArrayTable(as_store(source, reading, memory), dtype, memory)
+    return _as_array(source, dtype, reading, request)
+
+
+def _as_array(source: Any, dtype: Any, reading: dict[str, Any], request: Request) -> Table:
+    store = as_store(source, reading, request.memory, request.client, request.beside)
+    return ArrayTable(store, dtype, request.memory)
 
 
 def _refuse_columns(keep: Keep, reading: dict[str, Any]) -> None:
@@ -63,7 +77,7 @@ def _refuse_columns(keep: Keep, reading: dict[str, Any]) -> None:
 
 
 def _from_variables(
-    source: Any, job: Job, keep: Keep, reading: dict[str, Any], memory: Memory
+    source: Any, job: Job, keep: Keep, reading: dict[str, Any], request: Request
 ) -> Table:
     """An xarray object, or a Zarr by its path or already open."""
     _refuse_columns(keep, reading)
@@ -72,13 +86,14 @@ def _from_variables(
     with failures(name), zarr_damage(name):
         whole = open_zarr(source, name, job) if given is None else variables_of(given, name)
         if matrix := labelled_matrix(whole, name):
-            return LabelledTable(matrix, given, job, reading, memory)
+            table = LabelledTable(matrix, given, job, reading, request.memory)
+            table.dims = tuple(map(str, matrix.dims))
+            return table
         if len(whole.data) == 1:
             cells = whole.by_key[whole.data[0]]
             if not cells.dtype.names:
-                store = as_store(cells, {**reading, "layout": "table"}, memory)
-                return ArrayTable(store, cells.dtype, memory)
-    return ArrayTable(as_store(source, reading, memory), None, memory)
+                return _as_array(cells, cells.dtype, {**reading, "layout": "table"}, request)
+    return _as_array(source, None, reading, request)
 
 
 def _from_file(

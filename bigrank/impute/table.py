@@ -8,17 +8,20 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.budget import memory_budget
+from bigrank.errors import InputError
 from bigrank.impute.entries import Memory, dense_rows
-from bigrank.impute.filler import Filler
+from bigrank.impute.layers import STD, Layer
+from bigrank.impute.times import AXES, Ordered
 from bigrank.ingest.arrow import from_numpy, plain
-from bigrank.store import COLS, Store
+from bigrank.ingest.batches import quoted
+from bigrank.store import COLS, ROWS, Store
 
 # A run of rows has at most this many cells, and each costs about this many bytes on its way out.
 _RUN, _CELL_BYTES = 2**20, 256
 
 
 class Part(NamedTuple):
-    """Consecutive rows: the source's own columns, the numbers, and which of those were gaps."""
+    """Consecutive rows: the source's own columns, the numbers, and which of those change."""
 
     cells: Sequence[Any]
     values: np.ndarray
@@ -31,15 +34,34 @@ class Table(ABC):
     store: Store
     dtype = np.dtype(np.float64)
     kept: tuple[str, ...] = ()
-    # How many of the store's rows are records, rather than totals or blank lines.
-    records = filled = 0
+    # Which of the store's rows are not records, such as totals and blank lines.
+    aside: np.ndarray
+    # The records' times, if they are ordered by a column.
+    times: np.ndarray | None = None
+    # The names of the two dimensions, if they have any.
+    dims: tuple[str, ...] = ()
+    # Whether it is a text of nothing but numbers, in which a row of gaps looks like spacing.
+    is_bare = False
+    # The layer that was last asked for, and how many cells it has changed.
+    layer: Layer
+    filled = 0
 
-    def parts(self, filler: Filler) -> Iterator[Part]:
-        first = self.filled = 0
+    @property
+    def records(self) -> int:
+        return len(self.aside) - int(np.count_nonzero(self.aside))
+
+    def parts(self, layer: Layer) -> Iterator[Part]:
+        """The table with a layer in its gaps. Standard deviations take the place of all numbers."""
+        self.layer, self.filled, top = layer, 0, 0
         for cells, values, gaps in self.runs():
-            values = np.where(gaps, filler.fill(values, first), values)
-            gaps = gaps & ~np.isnan(values)
-            first, self.filled = first + len(values), self.filled + int(gaps.sum())
+            start, top = top, top + len(values)
+            if layer.kind == STD:
+                known = (gaps | ~np.isnan(values)) & ~self.aside[start:top, None]
+                values, gaps = np.where(known, layer.rows(start, top), np.nan), np.ones_like(gaps)
+            elif gaps.any():
+                values = np.where(gaps, layer.rows(start, top), values)
+                gaps = gaps & ~np.isnan(values)
+            self.filled += int(gaps.sum())
             yield Part(cells, values, gaps)
 
     @abstractmethod
@@ -72,12 +94,43 @@ class Table(ABC):
             top += len(names)
         return position
 
-    def result(self, filler: Filler) -> Any:
-        """The filled table as a Python object."""
-        return pa.concat_tables(map(self.arrow, self.parts(filler)))
+    def place_of(self, axis: int, position: int) -> str:
+        """Where the user finds a row or a column."""
+        noun, name = "column" if axis == COLS else "row", self.name_of(axis, position)
+        is_named = self.col_ids() if axis == COLS else self.row_ids(next(self.runs()))
+        return f"{noun} number {position + 1}" if is_named is None else f"{noun} {quoted(name)}"
 
-    def rewrite(self, format: str, filler: Filler, file: IO[bytes]) -> bool:
-        """Write the source again with only its gaps changed, if it is in this format."""
+    def ids(self, axis: int) -> pa.Array | None:
+        """The names of all rows, or of all columns of numbers, if they have any."""
+        if axis == COLS:
+            return self.col_ids()
+        runs = map(self.row_ids, self.runs())
+        return None if (first := next(runs)) is None else pa.concat_arrays([first, *runs])
+
+    def labels(self, axis: int) -> Sequence[Any]:
+        """The `ids` as JSON values, or else positions."""
+        if (ids := self.ids(axis)) is None:
+            return range(self.store.shape[axis])
+        return [id if isinstance(id, int) else str(id) for id in ids.to_pylist()]
+
+    def coordinate(self, axis: int) -> pa.Array | None:
+        """The names that may say how far apart the lines of an ordered axis are."""
+        return self.ids(axis)
+
+    def axis_of(self, ordered: Ordered) -> int:
+        """The axis that is in order."""
+        axes = dict[Ordered, int](zip(self.dims, (ROWS, COLS), strict=False)) | AXES
+        if ordered not in axes:
+            choices = " or ".join(map(quoted, axes))
+            raise InputError(f"--ordered must be {choices} for this source, not {quoted(ordered)}")
+        return axes[ordered]
+
+    def result(self, layer: Layer) -> Any:
+        """The table with a layer, as a Python object."""
+        return pa.concat_tables(map(self.arrow, self.parts(layer)))
+
+    def rewrite(self, format: str, layer: Layer, file: IO[bytes]) -> bool:
+        """Write the source again with only the layer's cells changed, if it is in this format."""
         return False
 
 
@@ -85,7 +138,7 @@ class ArrayTable(Table):
     """A store, or whatever was read into one. Every column holds numbers."""
 
     def __init__(self, store: Store, dtype: Any, memory: Memory) -> None:
-        self.store, self.records = store, store.shape[0]
+        self.store, self.aside = store, np.zeros(store.shape[0], bool)
         known = np.dtype(store.dtype if dtype is None else dtype)
         self.dtype = known if known.kind == "f" else np.dtype(np.float64)
         self._height = max(1, min(_RUN, memory_budget(memory) // _CELL_BYTES) // store.shape[1])
@@ -111,10 +164,10 @@ class ArrayTable(Table):
         values = part.values.T.astype(self.dtype)
         return pa.Table.from_arrays([*part.cells, *map(nullable, values)], self.names(part))
 
-    def result(self, filler: Filler) -> Any:
+    def result(self, layer: Layer) -> Any:
         if self.store.row_ids.kind != "positions" or self.store.col_ids.kind != "positions":
-            return super().result(filler)
-        return np.concatenate([part.values.astype(self.dtype) for part in self.parts(filler)])
+            return super().result(layer)
+        return np.concatenate([part.values.astype(self.dtype) for part in self.parts(layer)])
 
 
 def nullable(values: np.ndarray) -> pa.Array:

@@ -11,8 +11,9 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.impute.columns import Columned, Keep
 from bigrank.impute.entries import Memory
-from bigrank.impute.filler import Filler
+from bigrank.impute.layers import STD, Layer
 from bigrank.impute.table import Part, nullable
+from bigrank.impute.times import Ordered
 from bigrank.ingest.arrow import concatenated, from_numpy
 from bigrank.ingest.frames import as_column, typed_sheet
 from bigrank.ingest.job import Job
@@ -24,7 +25,7 @@ Opener = Callable[[], AbstractContextManager[Callable[[int], Any]]]
 
 
 class Typed(Columned):
-    """Every column keeps its type, except that integers with gaps become floats."""
+    """Every column keeps its type, unless that cannot hold what the layer puts there."""
 
     typed = True
 
@@ -32,6 +33,8 @@ class Typed(Columned):
         super().__init__(job)
         self._name, self.schema, self._opener = name, schema, opener
         self._index = (schema.pandas_metadata or {}).get("index_columns", [])
+        if self._index:
+            self.index = [c for c, name in enumerate(schema.names) if name in self._index]
 
     @contextmanager
     def sheet(self) -> Iterator[Sheet]:
@@ -48,24 +51,31 @@ class Typed(Columned):
         tests = (kinds.is_integer, kinds.is_floating, kinds.is_decimal)
         return field.name not in self._index and any(test(field.type) for test in tests)
 
-    def load(self, keep: Keep, path: str, memory: Memory) -> None:
-        super().load(keep, path, memory)
-        counts = self.store.counts(COLS)
-        self.gapped = (counts > 0) & (counts < self.records)
-        # Beyond 2^53 a float would change observed integers, so their fills are rounded instead.
-        exact = max(-self.store.min, self.store.max) < 2**53
-        gapped = np.array(self.columns)[self.gapped].tolist()
-        whole = {c for c in gapped if exact and pa.types.is_integer(self.schema[c].type)}
-        self.schema = _as_floats(self.schema, whole) if whole else self.schema
+    def parts(self, layer: Layer) -> Iterator[Part]:
+        columns, kinds = np.array(self.columns), pa.types
+        if layer.kind == STD:
+            self.changed = self.columns
+            floats = {c for c in self.columns if self.schema[c].type != pa.float32()}
+        else:
+            counts = self.store.counts(COLS)
+            gapped = (counts < self.records) & ((counts > 0) | self.fills_empty_columns)
+            self.changed = columns[gapped].tolist()
+            # Beyond 2^53 a float would change observed integers, so their fills are rounded.
+            fractional = columns[gapped & ~layer.whole & self.is_exact].tolist()
+            floats = {c for c in fractional if kinds.is_integer(self.schema[c].type)}
+        self._written = _as_floats(self.schema, floats) if floats else self.schema
+        return super().parts(layer)
 
     def column(self, part: Part, j: int) -> Any:
         import pyarrow.compute as pc
 
-        kind, cells = self.schema[self.columns[j]].type, part.cells[self.columns[j]]
+        kind, cells = self._written[self.columns[j]].type, part.cells[self.columns[j]]
+        if self.layer.kind == STD:
+            return nullable(part.values[:, j]).cast(kind, safe=False)
         if not part.filled[:, j].any():
             return cells.cast(kind)
         values = np.where(part.filled[:, j], part.values[:, j], 0.0)
-        fills = nullable(values.round() if pa.types.is_integer(kind) else values)
+        fills = nullable(_within(values.round(), kind) if pa.types.is_integer(kind) else values)
         try:
             fills = fills.cast(kind, safe=pa.types.is_decimal(kind))
         except pa.ArrowInvalid as error:
@@ -75,7 +85,13 @@ class Typed(Columned):
         return pc.if_else(from_numpy(part.filled[:, j]), fills, cells.cast(kind))
 
     def arrow(self, part: Part) -> pa.Table:
-        return pa.Table.from_arrays(super().arrow(part).columns, schema=self.schema)
+        return pa.Table.from_arrays(super().arrow(part).columns, schema=self._written)
+
+
+def _within(values: np.ndarray, integers: pa.DataType) -> np.ndarray:
+    """A cast would wrap around. The greatest 64-bit integers are no doubles."""
+    limits = np.iinfo(str(integers))
+    return values.clip(limits.min, np.floor(np.nextafter(limits.max + 1.0, 0)))
 
 
 def _as_floats(schema: pa.Schema, columns: set[int]) -> pa.Schema:
@@ -104,8 +120,8 @@ class Frame(Typed):
         super().__init__("the data frame", table.schema, opener, job)
         self.source = source
 
-    def result(self, filler: Filler) -> Any:
-        table = super().result(filler)
+    def result(self, layer: Layer) -> Any:
+        table = super().result(layer)
         return type(self.source)(table) if hasattr(self.source, "to_arrow") else table
 
 
@@ -121,6 +137,7 @@ class PandasFrame(Frame):
             raise InputError("a table of complex numbers cannot be filled; use `fit`")
         labels = [*map(str, frame.columns), *(str(level.name or "index") for level in levels)]
         super().__init__(frame, job, pa.Table.from_arrays(list(map(as_column, columns)), labels))
+        self.index = list(range(frame.shape[1], len(columns)))
 
     def holds_numbers(self, sheet: Sheet, column: int) -> bool:
         return column < self.source.shape[1] and super().holds_numbers(sheet, column)
@@ -129,8 +146,8 @@ class PandasFrame(Frame):
         width = self.source.shape[1]
         return width if sheet.width > width else super().name_column(sheet)
 
-    def load(self, keep: Keep, path: str, memory: Memory) -> None:
-        super().load(keep, path, memory)
+    def load(self, keep: Keep, ordered: Ordered, path: str, memory: Memory) -> None:
+        super().load(keep, ordered, path, memory)
         width = self.source.shape[1]
         self.kept = self.kept[: width - len(self.columns)]
 
@@ -139,13 +156,15 @@ class PandasFrame(Frame):
         table, width = super().arrow(part), self.source.shape[1]
         return table.select([*range(width, table.num_columns), *range(width)])
 
-    def result(self, filler: Filler) -> Any:
-        table, frame = Typed.result(self, filler), self.source.copy()
+    def result(self, layer: Layer) -> Any:
+        table, frame = Typed.result(self, layer), self.source.copy()
         levels = table.num_columns - frame.shape[1]
-        for column in np.array(self.columns)[self.gapped].tolist():
+        for column in self.changed:
             old, new = frame.dtypes.iloc[column], table.column(levels + column)
             series = new.to_pandas().set_axis(frame.index)
             if pa.types.is_floating(new.type) and old.kind in "iu":
                 old = "float64" if isinstance(old, np.dtype) else "Float64"
+            elif layer.kind == STD and (old.kind != "f" or old == np.float16):
+                old = "float64"
             frame.isetitem(column, series.astype(old))
         return frame

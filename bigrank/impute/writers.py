@@ -19,12 +19,13 @@ import pyarrow as pa
 
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, require, warn
-from bigrank.impute.filler import Filler
 from bigrank.impute.labelled import LabelledTable
+from bigrank.impute.layers import FILLS, Layer
+from bigrank.impute.outputs import Outputs
 from bigrank.impute.table import ArrayTable, Table, nullable
 from bigrank.ingest.arrow import concatenated, from_text, is_text, plain
 from bigrank.ingest.formulas import guard
-from bigrank.io import Output, output_file
+from bigrank.io import Output, output_files
 from bigrank.io.places import place
 from bigrank.store.spelling import is_binary
 
@@ -36,9 +37,30 @@ _WORKSHEET = (1_048_576, 16_384)
 # Arrow's tables and writers keep kilobytes for each column.
 _WIDE = 5000
 
+Writer = Callable[[Table, Layer], None]
 
-def claim(path: str, force: bool, stack: ExitStack) -> Callable[[Table, Filler], None]:
-    """Refuse an output that cannot be written, or give its writer. `stack` publishes it."""
+
+def claim(outputs: Outputs, force: bool, stack: ExitStack) -> dict[int, Writer]:
+    """Refuse outputs that cannot be written, or give their writers. `stack` publishes them."""
+    paths = {kind: path for kind, path in outputs.items() if path is not None}
+    # A draw has the format of the fills, even if their name has no ending.
+    formats = {kind: _format(paths[min(kind, FILLS)]) for kind in paths}
+    writers: dict[int, Writer] = {}
+    for kind in [kind for kind in paths if formats[kind] == "zarr"]:
+        writers[kind] = partial(
+            _zarr, stack.enter_context(Output(paths[kind], force, "table")).staging
+        )
+    # Claimed last, so that a file that fails as it is closed keeps the folders unpublished too.
+    named = {kind: path for kind, path in paths.items() if kind not in writers and path != "-"}
+    opened = stack.enter_context(output_files([*named.values()], force)) if named else []
+    files = dict(zip(named, opened, strict=True))
+    for kind in paths.keys() - writers.keys():
+        write = _compressed if paths[kind].lower().endswith(".gz") else _write
+        writers[kind] = partial(write, files.get(kind) or sys.stdout.buffer, formats[kind])
+    return writers
+
+
+def _format(path: str) -> str:
     name = os.path.basename(path.rstrip("/")).lower()
     format = _FORMATS.get(os.path.splitext(name.removesuffix(".gz"))[1][1:])
     if format is None or (name.endswith(".gz") and format not in ("csv", "tsv", "text")):
@@ -48,26 +70,27 @@ def claim(path: str, force: bool, stack: ExitStack) -> Callable[[Table, Filler],
         )
     if format == "xlsx":
         require("openpyxl", "excel", f"writing {path}")
-    if format == "zarr":
-        return partial(_zarr, stack.enter_context(Output(path, force, "table")).staging)
-    file: Any = sys.stdout.buffer if path == "-" else stack.enter_context(output_file(path, force))
-    if name.endswith(".gz"):
-        file = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
-    return partial(_write, file, format)
+    return format
 
 
-def _write(file: IO[bytes], format: str, table: Table, filler: Filler) -> None:
-    if table.rewrite(format, filler, file):
+def _compressed(file: IO[bytes], format: str, table: Table, layer: Layer) -> None:
+    packed: Any = gzip.GzipFile("", "wb", 4, file, mtime=0)
+    with packed:
+        _write(packed, format, table, layer)
+
+
+def _write(file: IO[bytes], format: str, table: Table, layer: Layer) -> None:
+    if table.rewrite(format, layer, file):
         return
     if format == "npy":
-        _npy(file, table, filler)
+        _npy(file, table, layer)
         return
     delimiter = "\t" if format == "tsv" else ","
     is_wide = table.store.shape[1] > _WIDE and format not in ("parquet", "xlsx")
     if is_wide and isinstance(table, ArrayTable):
-        file.writelines(_long_lines(table, filler, delimiter.encode()))
+        file.writelines(_long_lines(table, layer, delimiter.encode()))
         return
-    parts: Iterator[pa.Table] = map(table.arrow, table.parts(filler))
+    parts: Iterator[pa.Table] = map(table.arrow, table.parts(layer))
     first = next(parts)
     parts = chain([first], parts)
     if format == "parquet":
@@ -82,9 +105,9 @@ def _write(file: IO[bytes], format: str, table: Table, filler: Filler) -> None:
         _delimited(file, parts, first.column_names, delimiter)
 
 
-def _long_lines(table: ArrayTable, filler: Filler, delimiter: bytes) -> Iterator[bytes]:
+def _long_lines(table: ArrayTable, layer: Layer, delimiter: bytes) -> Iterator[bytes]:
     """The text of `_delimited`, with each row written as one Arrow column."""
-    for number, part in enumerate(table.parts(filler)):
+    for number, part in enumerate(table.parts(layer)):
         if not number:
             names = guard(from_text(table.names(part))).to_pylist()
             quoted = (b'"%s"' % name.encode().replace(b'"', b'""') for name in names)
@@ -160,11 +183,11 @@ def _fits_a_cell(value: Any) -> bool:
     return isinstance(value, float | decimal.Decimal) and not math.isinf(value)
 
 
-def _npy(file: IO[bytes], table: Table, filler: Filler) -> None:
+def _npy(file: IO[bytes], table: Table, layer: Layer) -> None:
     _tell_left_out(table.kept)
     header = {"descr": table.dtype.str, "fortran_order": False, "shape": table.store.shape}
     np.lib.format.write_array_header_1_0(file, header)
-    for part in table.parts(filler):
+    for part in table.parts(layer):
         file.write(part.values.astype(table.dtype).tobytes())
 
 
@@ -173,9 +196,9 @@ def _tell_left_out(kept: tuple[str, ...]) -> None:
         warn(f"this format holds only numbers, so it lacks the columns {', '.join(kept[:20])}")
 
 
-def _zarr(path: str, table: Table, filler: Filler) -> None:
+def _zarr(path: str, table: Table, layer: Layer) -> None:
     """An array, or a group of it and the names or coordinates of its rows and columns."""
-    parts = table.parts(filler)
+    parts = table.parts(layer)
     first = next(parts)
     m, n = table.store.shape
     # Runs of a store are of one height, but the first run of a file may be any length.
@@ -230,9 +253,10 @@ def _as_array(ids: Any) -> np.ndarray:
     return np.array(plain(ids if is_text(ids.type) else ids.cast(pa.string())).to_pylist(), object)
 
 
-def require_room(path: str | None, table: Table) -> None:
+def require_room(outputs: Outputs, table: Table) -> None:
     """Fills hardly compress, and a sparse matrix can be far larger than its user thinks."""
-    size = math.prod(table.store.shape) * table.dtype.itemsize
+    size = len(outputs) * math.prod(table.store.shape) * table.dtype.itemsize
+    path, what = outputs.get(FILLS), f"{len(outputs)} matrices take"
     if path is None:
         room = 2 * memory_budget(None)
     elif path == "-" or "://" in path or path.startswith("/dev/"):
@@ -241,7 +265,8 @@ def require_room(path: str | None, table: Table) -> None:
         room = 2 * shutil.disk_usage(os.path.dirname(place(path).path)).free
     if size > room:
         raise InputError(
-            f"the filled matrix takes about {format_bytes(size)}, which there is no room for"
+            f"the {what if len(outputs) > 1 else 'filled matrix takes'} about "
+            f"{format_bytes(size)}, which there is no room for"
             + (" in memory; give an `output`, or" if path is None else ";")
             + " use `fit` and `predict` the cells that you need"
         )

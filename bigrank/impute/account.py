@@ -1,0 +1,76 @@
+"""What the user is told of a table's gaps, and of how they were filled."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from bigrank.errors import warn
+from bigrank.impute.request import Arrangement
+from bigrank.impute.table import Table
+from bigrank.ingest.batches import counted
+from bigrank.store import COLS, ROWS
+
+_LISTED = 20
+_TRANSFORMS = {"log": "logarithms", "sqrt": "square roots"}
+# The mark of a note in the log that the command's summary has too.
+IN_SUMMARY = "in_summary"
+
+
+def check_gaps(table: Table, arrangement: Arrangement) -> int:
+    """Warn of lines with no values and of a table with no gaps. Counts what nothing can fill."""
+    sizes = table.records, table.store.shape[1]
+    empty = (
+        np.flatnonzero((table.store.counts(ROWS) == 0) & ~table.aside),
+        np.flatnonzero(table.store.counts(COLS) == 0),
+    )
+    series = 1 - arrangement.records
+    if len(lost := empty[series]):
+        lines = counted(len(lost), "column" if series == COLS else "row")
+        first = table.place_of(series, int(lost[0]))
+        warn(f"{lines} with no values cannot be filled; the first: {first}")
+    elif table.store.entries == sizes[ROWS] * sizes[COLS]:
+        warn(
+            "the table's numbers have no gaps; --missing names a marker for them, and "
+            "--layout triples reads one entry a line"
+        )
+    if arrangement.steps is None and len(rows := empty[ROWS]):
+        line = "a line with no cells" if table.is_bare else "a row with no values"
+        warn(
+            f"{table.place_of(ROWS, int(rows[0]))}: {line} is filled from nothing but the columns' "
+            f"averages{f' (like {len(rows) - 1:,} more)' * (len(rows) > 1)}; "
+            f"{'remove such lines if they are only spacing, and ' * table.is_bare}"
+            "if the rows are in order, --ordered (ordered=) uses their neighbours"
+        )
+    return sizes[arrangement.records] * len(lost)
+
+
+def named_summary(
+    table: Table, arrangement: Arrangement, summary: dict[str, Any]
+) -> dict[str, Any]:
+    """A filler's summary with names for its positions. The log gets what the user should know."""
+    summary, series = dict(summary), 1 - arrangement.records
+    whole = summary.pop("whole", ())
+    found = {name: at for name, at in summary["transforms"].items() if len(at)}
+    labels = table.labels(series) if found else []
+    summary["transforms"] = {name: [labels[n] for n in at] for name, at in found.items()}
+    log_transforms(summary["transforms"])
+    if len(whole):
+        logging.getLogger("bigrank").info(
+            f"Whole numbers get fractional fills, first in {table.place_of(series, whole[0])}; "
+            "--whole-numbers (whole_numbers=True) keeps them whole."
+        )
+    return summary
+
+
+def log_transforms(transforms: dict[str, list[Any]]) -> None:
+    for line in describe_transforms(transforms):
+        logging.getLogger("bigrank").info(line, extra={IN_SUMMARY: True})
+
+
+def describe_transforms(transforms: dict[str, list[Any]]) -> list[str]:
+    return [f"Fitted as {_TRANSFORMS[name]}: {listed(at)}" for name, at in transforms.items() if at]
+
+
+def listed(names: list[Any]) -> str:
+    return ", ".join(map(str, names[:_LISTED])) + ", ..." * (len(names) > _LISTED)
