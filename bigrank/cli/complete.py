@@ -107,7 +107,7 @@ def command(
         f"Filled {done['filled']:,} of {done['rows']:,} x {done['cols']:,} cells with "
         f"{done['method']} at rank {done['rank']}."
     ]
-    lines += describe_transforms(done.get("transforms", {}))
+    lines += describe_transforms(done["transforms"])
     if done["kept"]:
         lines.append(f"Passed through: {listed(done['kept'])}")
     if output != "-":

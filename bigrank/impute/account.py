@@ -48,19 +48,21 @@ def check_gaps(table: Table, arrangement: Arrangement) -> int:
 def named_summary(
     table: Table, arrangement: Arrangement, summary: dict[str, Any]
 ) -> dict[str, Any]:
-    """A filler's summary with names for its positions. The log gets what the user should know."""
-    summary, series = dict(summary), 1 - arrangement.records
-    whole = summary.pop("whole", ())
+    """A filler's summary, with the names of the series that were transformed."""
     found = {name: at for name, at in summary["transforms"].items() if len(at)}
-    labels = table.labels(series) if found else []
-    summary["transforms"] = {name: [labels[n] for n in at] for name, at in found.items()}
-    log_transforms(summary["transforms"])
-    if len(whole):
+    labels = table.labels(1 - arrangement.records) if found else []
+    return {**summary, "transforms": {name: [labels[n] for n in at] for name, at in found.items()}}
+
+
+def told(done: dict[str, Any]) -> dict[str, Any]:
+    """Log how the gaps were filled, and give what was done without what is only for the log."""
+    log_transforms(done["transforms"])
+    if len(done.get("whole", ())):
         logging.getLogger("bigrank").info(
-            f"Whole numbers get fractional fills, first in {table.place_of(series, whole[0])}; "
-            "--whole-numbers (whole_numbers=True) keeps them whole."
+            "Gaps among whole numbers get fractions; --whole-numbers (whole_numbers=True) fills "
+            "them with whole numbers."
         )
-    return summary
+    return {key: value for key, value in done.items() if key != "whole"}
 
 
 def log_transforms(transforms: dict[str, list[Any]]) -> None:

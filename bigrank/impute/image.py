@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import InputError, require
+from bigrank.impute.layers import FILLS
 from bigrank.impute.pixels import fill_pixels
 from bigrank.impute.request import Request
 from bigrank.ingest.objects import is_path, library_of
@@ -16,6 +17,7 @@ from bigrank.io import output_file
 # Only formats that lose nothing can keep the observed pixels.
 _LOSSLESS = {".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF", ".bmp": "BMP"}
 _READ = {**_LOSSLESS, ".jpg": "JPEG", ".jpeg": "JPEG", ".gif": "GIF", ".webp": "WEBP"}
+_EXTRAS = ("icc_profile", "dpi", "exif")
 
 
 def _suffix(path: Any) -> str:
@@ -28,8 +30,8 @@ def is_image(source: Any) -> bool:
 
 def complete_image(
     source: Any, mask: Any, request: Request, output: str | None, force: bool
-) -> Any:
-    """The filled image; or with `output`, what was done."""
+) -> tuple[dict[int, Any], dict[str, Any]]:
+    """The filled image as the one layer, and what was done."""
     pillow = require("PIL.Image", "image", "filling an image")
     if output is not None and _suffix(output) not in _LOSSLESS:
         raise InputError(f"cannot write the image to {output}: name a .png, .tif or .bmp file")
@@ -46,15 +48,13 @@ def complete_image(
             raise InputError("the mask is {} pixels, and the image is {}".format(*sizes))
         summary = _fill(colours, gaps, request)
         result = pillow.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
-        if not file or output is None:
-            return result
-        extras = {
-            key: image.info[key] for key in ("icc_profile", "dpi", "exif") if key in image.info
-        }
-        result.save(file, _LOSSLESS[_suffix(output)], **extras)
+        if file and output:
+            extras = {key: image.info[key] for key in _EXTRAS if key in image.info}
+            result.save(file, _LOSSLESS[_suffix(output)], **extras)
     (rows, cols), filled = gaps.shape, int(gaps.sum())
-    summary = {key: value for key, value in summary.items() if key != "whole"} | {"transforms": {}}
-    return {"rows": rows, "cols": cols, "filled": filled, "unfilled": 0, "kept": [], **summary}
+    done = {"rows": rows, "cols": cols, "filled": filled, "unfilled": 0, "kept": [], **summary}
+    # Intensities are rounded without being asked to.
+    return {FILLS: result}, {**done, "whole": []}
 
 
 def _opened(source: Any, pillow: Any) -> Any:

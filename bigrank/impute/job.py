@@ -8,7 +8,7 @@ from typing import Any
 
 from bigrank.engine import current_client
 from bigrank.errors import InputError
-from bigrank.impute.account import check_gaps, named_summary
+from bigrank.impute.account import check_gaps, named_summary, told
 from bigrank.impute.columns import Keep
 from bigrank.impute.cube import complete_cube, open_cube
 from bigrank.impute.filler import fit_filler
@@ -96,7 +96,6 @@ def complete(
     outputs = name_outputs(output, std, return_std, draws)
     keep = [keep] if isinstance(keep, str | int) else list(keep)
     require_outputs_apart(outputs, table, mask)
-    objects: dict[int, Any]
     if is_image(table):
         given: dict[str, Any] = {
             "keep": keep,
@@ -107,8 +106,7 @@ def complete(
         given |= {"return_std": return_std, "std": std, "draws": draws}
         for name in [*filter(given.get, given), *sorted(reading)]:
             raise InputError(f"{name} does not apply to an image")
-        done = complete_image(table, mask, request, path, force)
-        objects = {FILLS: done}
+        objects, done = complete_image(table, mask, request, path, force)
     elif mask is not None:
         raise InputError("a mask is for an image; in a table, mark the gaps as blank or NaN")
     elif cube := open_cube(table, reading, outputs):
@@ -118,6 +116,7 @@ def complete(
         objects, done = complete_cube(cube, request, dimension, outputs, force)
     else:
         objects, done = _complete_table(table, keep, ordered, reading, request, outputs, force)
+    done = told(done)
     return as_returned(objects) if path is None else {**done, **describe_outputs(outputs)}
 
 

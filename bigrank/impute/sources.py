@@ -18,13 +18,12 @@ from bigrank.impute.table import ArrayTable, Table
 from bigrank.impute.times import Ordered
 from bigrank.impute.typed import Frame, PandasFrame, Typed
 from bigrank.ingest import ReadOptions, market
-from bigrank.ingest.files import File, Stream, failures, find_files, open_streams
+from bigrank.ingest.datasets import open_variables
+from bigrank.ingest.files import File, Stream, damage, failures, find_files, open_streams
 from bigrank.ingest.job import Job
-from bigrank.ingest.labelled import labelled_matrix, variables_of
+from bigrank.ingest.labelled import labelled_matrix
 from bigrank.ingest.objects import is_path, library_of
 from bigrank.ingest.sources import as_store, is_store
-from bigrank.ingest.stored import zarr_damage
-from bigrank.ingest.zarrs import open_zarr
 from bigrank.io import scratch_folder, scratch_path
 
 
@@ -46,8 +45,10 @@ def open_table(
             if others:
                 raise InputError(f"{source} is several files; a table to fill must be one")
             if file.open is None:
-                return _from_variables(file.name, job, keep, reading, request)
+                return _from_variables(file, job, keep, reading, request)
             table, source, dtype = _from_file(source, file, job, stack)
+            if isinstance(source, File):
+                return _from_variables(source, job, keep, reading, request)
         elif libraries & {"xarray", "zarr"}:
             return _from_variables(source, job, keep, reading, request)
         elif "pandas" in libraries and source.ndim == 2:
@@ -79,27 +80,29 @@ def _refuse_columns(keep: Keep, reading: dict[str, Any]) -> None:
 def _from_variables(
     source: Any, job: Job, keep: Keep, reading: dict[str, Any], request: Request
 ) -> Table:
-    """An xarray object, or a Zarr by its path or already open."""
+    """An xarray object, a Zarr or a NetCDF file that is not filled as a cube."""
     _refuse_columns(keep, reading)
-    given = source if "xarray" in library_of(source) else None
-    name = source if is_path(source) else f"the {'Zarr' if given is None else type(given).__name__}"
-    with failures(name), zarr_damage(name):
-        whole = open_zarr(source, name, job) if given is None else variables_of(given, name)
-        if matrix := labelled_matrix(whole, name):
-            table = LabelledTable(matrix, given, job, reading, request.memory)
-            table.dims = tuple(map(str, matrix.dims))
-            return table
-        if len(whole.data) == 1:
-            cells = whole.by_key[whole.data[0]]
-            if not cells.dtype.names:
+    with ExitStack() as files:
+        whole = open_variables(source, job, files)
+        with failures(whole.name), damage(whole.name):
+            if matrix := labelled_matrix(whole, whole.name, job.options):
+                if len(matrix.dims) > 2:
+                    raise InputError(f"{whole.name} is a cube, which must be given by its path")
+                table = LabelledTable(matrix, None, job, reading, request.memory)
+                table.dims = tuple(map(str, matrix.row_dims + matrix.col_dims))
+                return table
+            if len(whole.data) == 1 and not (cells := whole.by_key[whole.data[0]]).dtype.names:
                 return _as_array(cells, cells.dtype, {**reading, "layout": "table"}, request)
-    return _as_array(source, None, reading, request)
+    return _as_array(source.name if isinstance(source, File) else source, None, reading, request)
 
 
 def _from_file(
     source: Any, file: File, job: Job, stack: ExitStack
 ) -> tuple[Columned | None, Any, Any]:
-    """A table with columns; or else what to read as a matrix, and the type of its numbers."""
+    """A table with columns; or else what to read as a matrix, and the type of its numbers.
+
+    For NetCDF, that is a `File` that can be opened again.
+    """
     assert file.open is not None
     if not (is_path(source) and os.path.isfile(file.name)):
         # A table is read more than once, which a pipe or a download does not allow.
@@ -109,6 +112,8 @@ def _from_file(
         file = File(file.name, partial(open, source, "rb"))
     opener = partial(_stream, file, job)
     with opener() as stream:
+        if stream.format == "netcdf":
+            return None, file, None
         if stream.format == "npy":
             return None, source, _npy_dtype(stream)
         if stream.format == "npz" or market.BANNER.match(stream.head):

@@ -67,6 +67,8 @@ def _format(path: str) -> str:
         raise InputError(
             f"cannot write {path}: name a .csv, .tsv, .txt (each may end in .gz), .parquet, "
             ".xlsx or .npy file, or a .zarr folder"
+            + "; NetCDF is for a source with named dimensions"
+            * name.endswith(".nc")
         )
     if format == "xlsx":
         require("openpyxl", "excel", f"writing {path}")
