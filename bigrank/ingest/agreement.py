@@ -3,6 +3,7 @@
 from bigrank.errors import InputError, warn
 from bigrank.ingest.files import File
 from bigrank.ingest.job import Job
+from bigrank.ingest.labelled import FORMATS, are_unlike
 from bigrank.ingest.layout import FLAGS
 from bigrank.store import COLS, ROWS, Store
 from bigrank.store.growing import has_positions
@@ -26,6 +27,7 @@ def check_agreement(store: Store, job: Job) -> None:
         raise InputError(f"{store.path} has weights and {name} has none; give --weight-column")
     if summary.weights and not store.mean_weight:
         raise InputError(f"{name} has weights and {store.path} has none, so it takes none")
+    _check_dimensions(store, job)
     for axis, ids in enumerate((store.row_ids, store.col_ids)):
         if not summary.named[axis] and not has_positions(ids):
             raise InputError(
@@ -45,6 +47,19 @@ def check_agreement(store: Store, job: Job) -> None:
             f"{name} looks like {summary.layout}, and {store.path} was read from "
             f"{store.source['layout']}; say which it is, with --layout"
         )
+
+
+def _check_dimensions(store: Store, job: Job) -> None:
+    before, now = store.source.get("columns", []), job.summary.columns
+    if not job.applied or store.source.get("format") not in FORMATS or not are_unlike(before, now):
+        return
+    problem = (
+        f"{store.path} was read as {' by '.join(before[:2])}, and {job.summary.files[0]} as "
+        f"{' by '.join(now[:2])}"
+    )
+    if job.options.row_dims is None:
+        raise InputError(f"{problem}; give --row-dims (row_dims=)")
+    warn(problem)
 
 
 def _check_columns(store: Store, job: Job) -> None:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -14,6 +14,8 @@ from bigrank.errors import InputError, warn
 from bigrank.ingest.arrow import to_numpy
 from bigrank.ingest.batches import Grid, counted
 from bigrank.ingest.checks import check_ids, check_repeats
+from bigrank.ingest.dense import Dense
+from bigrank.ingest.dense_pieces import read_by_tasks
 from bigrank.ingest.files import marks_of
 from bigrank.ingest.job import Job, Summary
 from bigrank.ingest.listing import Lister
@@ -27,6 +29,7 @@ from bigrank.store import ROWS, Ids, Store, StoreWriter
 from bigrank.store.executor import Executor
 from bigrank.store.merging import copy_shard
 from bigrank.store.resuming import finished, identify
+from bigrank.store.runs import Run
 
 _MERGED = {"last": "the last value wins", "mean": "values are averaged", "sum": "values are added"}
 # Takes some rows and columns as ids or codes, their values, and any further field of the entries.
@@ -115,7 +118,8 @@ def read_into(
 ) -> Axes:
     """Give a source's entries to `sink.append`, or as runs of tasks to `sink.extend`."""
     if plan.pieces is None:
-        return append_batches(reading.batches(), reading, sink.append, executor)
+        with closing(reading.found()) as found:
+            return append_batches(found, reading, sink.append, executor, sink.extend)
     executor.start(plan.trial(), identity)
     sink.extend(parse_pieces(plan.pieces, reading.job, executor))
     reading.conclude()
@@ -123,21 +127,36 @@ def read_into(
 
 
 def append_batches(
-    batches: Iterable[Any], reading: Reading, append: Append, executor: Executor
+    batches: Iterable[Any],
+    reading: Reading,
+    append: Append,
+    executor: Executor,
+    extend: Callable[[list[Run]], None] | None = None,
 ) -> Axes:
-    """Call `append` with the entries of a reading, in order."""
+    """Call `append` with the entries of a reading, in order. `extend` takes those read by tasks."""
     listers: list[Lister | None] = [None, None]
     for batch in batches:
-        if not isinstance(batch, Grid):
+        if not isinstance(batch, Grid | Dense):
             append(*batch)
             continue
         named = zip(listers, reading.summary.named, strict=True)
         listers = [lister or Lister(executor) if has_names else None for lister, has_names in named]
-        rows, cols = (
-            at + lister.add(ids) if lister else to_numpy(ids)[at]
-            for lister, ids, at in zip(listers, batch[:2], batch[2:4], strict=True)
+        if isinstance(batch, Grid):
+            rows, cols = (
+                at + lister.add(ids) if lister else to_numpy(ids)[at]
+                for lister, ids, at in zip(listers, batch[:2], batch[2:4], strict=True)
+            )
+            append(rows, cols, batch.values)
+            continue
+        sides = zip(listers, batch.ids, batch.flattening.first, strict=True)
+        dense = batch.starting(
+            tuple(to.add_side(ids) if to and ids else at for to, ids, at in sides)
         )
-        append(rows, cols, batch.values)
+        if extend and (runs := read_by_tasks(dense, reading.job, executor)) is not None:
+            extend(runs)
+            continue
+        for entries in dense.entries(reading.job):
+            append(*reading.counted(entries))
     return _axes(reading.job, listers)
 
 

@@ -16,6 +16,7 @@ _FEW = 4
 _COUNTS = ("entries", "empty_values", "bad_lines", "anonymous", "zero_weights")
 _LAYOUT = ("format", "layout", "columns", "named", "weights")
 _GUESSES = ("guessed", "guessed_ids", "spare_columns")
+_FOR_DATASETS = {"variable": "variables", "row_dims": "named dimensions"}
 
 
 @dataclass
@@ -120,6 +121,8 @@ class Job:
         self.header: list[str] | None = None
         # The lines of tables that were read, and the bad lines that lack an id.
         self.lines = self.nameless = 0
+        # Which of the options for named arrays have found something to apply to.
+        self.applied: frozenset[str] = frozenset()
         self._said: set[str] = set()
         # If set, a sheet that can be read in parts of about so many bytes yields those instead.
         self.piece_size: int | None = None
@@ -190,6 +193,12 @@ class Job:
     ) -> None:
         """Record a source. It must be of a kind with those before it."""
         summary = self.summary
+        for option, lack in _FOR_DATASETS.items():
+            if getattr(self.options, option) is not None and option not in self.applied:
+                raise InputError(
+                    f"--{option.replace('_', '-')} ({option}=) is for NetCDF, Zarr and xarray, and "
+                    f"{name} ({format}) has no {lack}"
+                )
         if weights is None and self.options.weight_column is not None:
             triples = "; if its lines are triples, give --layout triples" * (layout != "triples")
             raise InputError(

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +11,17 @@ import pyarrow as pa
 
 from bigrank.errors import InputError
 from bigrank.ingest import names
-from bigrank.ingest.arrays import dense_entries
-from bigrank.ingest.arrow import from_numpy, to_numpy
-from bigrank.ingest.batches import Grid, quoted
-from bigrank.ingest.frames import as_column
-from bigrank.ingest.ids import IdParser
+from bigrank.ingest.batches import quoted
+from bigrank.ingest.coordinates import SideIds, side_ids
+from bigrank.ingest.dense import Dense, dense
 from bigrank.ingest.job import Job
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.variables import Variable
+from bigrank.store import COLS, ROWS
 
+FORMATS = ("xarray", "Zarr", "NetCDF")
+# Between the dimensions of one side, in a summary.
+TIMES = " x "
 _TIME_NAMES = re.compile(r"(?i)t|(.*_)?(times?|dates?|datetime|timestamp)(_.*|\d*)")
 
 
@@ -30,9 +31,11 @@ class Variables(NamedTuple):
     by_key: dict[Any, Variable]
     data: list[Any]
     attrs: dict[Any, Any]
-    # For messages: the source, and "xarray", "Zarr" or "NetCDF".
+    # For messages: the source, and one of `FORMATS`.
     name: str
     format: str
+    # The name of a DataArray, whose key is None.
+    own_name: Any = None
 
 
 @dataclass
@@ -87,31 +90,20 @@ class Labelled:
         return replace(self, row_dims=tuple(row_dims), col_dims=col_dims)
 
     def ids(self, axis: int, job: Job) -> pa.Array | None:
-        """The ids along an axis of the matrix, if it has a coordinate."""
-        dims = self.sides[axis]
-        if not any(dim in self.coordinates for dim in dims):
-            return None
-        levels = [self._level(dim, job) for dim in dims]
-        if len(levels) == 1:
-            return levels[0]
-        return pa.array(list(map(str, product(*(level.to_pylist() for level in levels)))))
+        """The ids along an axis of the matrix, if any of its dimensions has a coordinate."""
+        ids = side_ids(self.naming(axis), self.coordinates, job)
+        return None if ids is None else ids.whole()
 
-    def _level(self, dim: Any, job: Job) -> pa.Array:
-        if dim not in self.coordinates:
-            return from_numpy(np.arange(self.sizes[dim]))
-        coordinate, place = self.coordinates[dim], f"the coordinate {quoted(dim)}"
-        if hasattr(coordinate.array.dtype, "tz"):
-            labels = coordinate.array.to_index()  # NumPy would drop the zone.
-        else:
-            labels = coordinate.coordinate().values
-        if labels.dtype == object and len(labels) and isinstance(labels[0], tuple):
-            labels = np.array(list(map(str, labels)), object)  # Stacked dimensions.
-        ids, blank = IdParser(job, f"{place} of {self.cells.name}", None)(as_column(labels))
-        if blank.any():
-            raise InputError(
-                f"{self.cells.name}: {place} has no value at position {blank.argmax()}"
-            )
-        return ids
+    def naming(self, axis: int) -> dict[Any, int]:
+        """The dimensions that make the ids of an axis, and their lengths.
+
+        One of length 1 tells no columns apart. Among the rows, somebody has asked for it.
+        """
+        dims, sizes = self.sides[axis], self.sizes
+        if axis == COLS:
+            long = [dim for dim in dims if sizes[dim] != 1]
+            dims = tuple(long or [dim for dim in dims if dim == self.time_dim] or dims)
+        return {dim: sizes[dim] for dim in dims}
 
 
 def _time_sign(dim: Any, coordinate: Variable | None) -> int:
@@ -139,7 +131,7 @@ def variables_of(source: Any, name: str) -> Variables:
     coordinates = getattr(source, "coords", {})
     variables = {key: Variable(coordinates[key].variable, name) for key in coordinates}
     variables[None] = Variable(getattr(source, "variable", source), name)
-    return Variables(variables, [None], {}, name, "xarray")
+    return Variables(variables, [None], {}, name, "xarray", getattr(source, "name", None))
 
 
 def data_keys(candidates: Iterable[Any], variables: Mapping[Any, Variable]) -> list[Any]:
@@ -152,6 +144,11 @@ def data_keys(candidates: Iterable[Any], variables: Mapping[Any, Variable]) -> l
     return [key for key in candidates if key not in described]
 
 
+def dimension_coordinates(variables: dict[Any, Variable]) -> dict[Any, Variable]:
+    """Those that the groups within a group inherit."""
+    return {key: each for key, each in variables.items() if each.dims == (key,)}
+
+
 def labelled_matrix(
     whole: Variables, name: str, options: ReadOptions | None = None
 ) -> Labelled | None:
@@ -161,7 +158,7 @@ def labelled_matrix(
     """
     options = options or ReadOptions()
     variables, data = whole.by_key, whole.data
-    found = _chosen(whole, name, options)
+    found = _candidates(whole, name, options)
     if not found:
         return None
     cells = variables[found[0]]
@@ -180,13 +177,37 @@ def labelled_matrix(
     return matrix.with_rows(_row_dims(matrix, name, options))
 
 
-def _chosen(whole: Variables, name: str, options: ReadOptions) -> list[Any]:
-    variables, data, wanted = whole.by_key, whole.data, options.variable
+def named_key(whole: Variables, variable: Any) -> Any:
+    """The key of the variable that the user has named. A file's group is open already."""
+    key = variable if whole.format == "xarray" else split_group(variable)[1]
+    if key in whole.by_key:
+        return key
+    if whole.data == [None] and key == whole.own_name:
+        return None
+    known = [whole.own_name if each is None else each for each in whole.data]
+    listed = ", ".join(quoted(each) for each in known if each)
+    raise InputError(
+        f"{whole.name} has no variable {quoted(variable)}" + f"; it has {listed}" * bool(listed)
+    )
+
+
+def split_group(variable: Any) -> tuple[list[str], str]:
+    """The groups that lead to a variable such as "model/run/t2m", and its own name."""
+    *groups, key = str(variable or "").split("/")
+    return [group for group in groups if group], key
+
+
+def _candidates(whole: Variables, name: str, options: ReadOptions) -> list[Any]:
+    variables, data = whole.by_key, whole.data
+    if options.variable is not None:
+        key = named_key(whole, options.variable)
+        if len(shape := variables[key].shape) < 2:
+            raise InputError(
+                f"the variable {quoted(options.variable)} of {name} has shape {shape}, but a "
+                "matrix needs two dimensions or more"
+            )
+        return [key] if variables[key].dims else []
     found = [key for key in data if len(variables[key].dims or ()) > 1]
-    if wanted is not None:
-        if wanted not in variables:
-            raise InputError(f"{name} has no variable {quoted(wanted)}")
-        return [wanted]
     vectors = [str(key) for key in data if len(variables[key].shape) == 1]
     if names.roles_named(vectors) == 3:
         return []
@@ -223,20 +244,48 @@ def _row_dims(matrix: Labelled, name: str, options: ReadOptions) -> Sequence[Any
     return given
 
 
-def read_labelled(matrix: Labelled, job: Job) -> Iterator[Grid]:
-    """The entries as a table, which keeps the order of its coordinates and its empty lines."""
-    name, skipped = matrix.cells.name, job.options.skip_columns
-    rows, cols = matrix.ids(0, job), matrix.ids(1, job)
-    named = rows is not None, cols is not None
-    labels = [" x ".join(map(quoted, dims)) for dims in matrix.sides]
-    values = "the cells" if matrix.key is None else quoted(matrix.key)
-    job.begin(name, matrix.format, "table", [*labels, values], named)
-    height, width = matrix.shape[0], max(matrix.shape[1] - skipped, 0)
-    if rows is None:
-        rows = from_numpy(job.stack(name, height, width) + np.arange(height))
+def read_labelled(matrix: Labelled, job: Job) -> Iterator[Dense]:
+    """The cells as a table, which keeps the order of its coordinates and its empty lines."""
+    name, namings = matrix.cells.name, [matrix.naming(axis) for axis in (ROWS, COLS)]
+    if job.options.layout == "triples" or job.options.columns != (None, None, None):
+        raise InputError(
+            f"{name} is read as a matrix, with no columns to choose; --variable (variable=) and "
+            "--row-dims (row_dims=) say how"
+        )
+    Job(job.options).declare(name, *matrix.shape)
+    rows, cols = (side_ids(sizes, matrix.coordinates, job) for sizes in namings)
+    if skipped := job.options.skip_columns:
+        if len(matrix.col_dims) > 1:
+            raise InputError(f"--skip-columns needs the columns of {name} to be one dimension")
+        cols = cols and SideIds([cols.whole()[skipped:]])
+    _begin(matrix, namings, (rows is not None, cols is not None), job)
+    sides = tuple(tuple(map(matrix.dims.index, dims)) for dims in matrix.sides)
+    found = dense(matrix.cells, name, sides)._replace(ids=(rows, cols))
+    height, width = found.shape(job)
+    first = job.stack(name, height, width) if rows is None else 0
     if cols is None:
         job.declare(name, 0, width)
-    cols = from_numpy(np.arange(width)) if cols is None else cols[skipped:]
-    sides = [[matrix.dims.index(dim) for dim in dims] for dims in matrix.sides]
-    for batch in dense_entries(matrix.cells, name, 0, job, sides):
-        yield Grid(rows, cols, to_numpy(batch.rows), to_numpy(batch.cols), batch.values)
+    yield found.starting((first, 0))
+
+
+def _begin(
+    matrix: Labelled, namings: list[dict[Any, int]], named: tuple[bool, bool], job: Job
+) -> None:
+    name, summary = matrix.cells.name, job.summary
+    sides = [
+        "the positions along " * (not has_ids) + TIMES.join(map(quoted, dims))
+        for dims, has_ids in zip(namings, named, strict=True)
+    ]
+    if summary.file_count and are_unlike(sides, summary.columns):
+        raise InputError(
+            f"{name} has {' by '.join(sides)}, but {summary.files[0]} has "
+            f"{' by '.join(summary.columns[:2])}; name only the files of one matrix"
+        )
+    job.applied = frozenset({"variable", "row_dims"})
+    values = "the cells" if matrix.key in (None, "") else quoted(matrix.key)
+    job.begin(name, matrix.format, "table" if any(named) else "array", [*sides, values], named)
+
+
+def are_unlike(columns: list[str], others: list[str]) -> bool:
+    """Whether the summaries of two sources show that their dimensions were joined differently."""
+    return columns[:2] != others[:2] and TIMES in "".join([*columns[:2], *others[:2]])

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
+from bigrank.ingest.coordinates import SideIds
 from bigrank.store import ROWS, Ids, coding
 from bigrank.store.executor import Executor
 from bigrank.store.id_buffers import as_arrow, taken
@@ -22,7 +23,8 @@ class Lister:
     def __init__(self, executor: Executor) -> None:
         self._executor, self._writer = executor, RunWriter(executor.spill, executor.room // 2)
         self._last: pa.Array | None = None
-        self._last_code = self._count = 0
+        self._side: SideIds | None = None
+        self._last_code = self._side_code = self._count = 0
 
     def add(self, names: pa.Array) -> int:
         """The code of the first of these names. The same array again gets the same codes."""
@@ -32,6 +34,14 @@ class Lister:
             self._last, self._last_code = names, self._count
             self._count += len(names)
         return self._last_code
+
+    def add_side(self, ids: SideIds) -> int:
+        """The same for coordinates. Files in a row often share them, and then share their codes."""
+        if ids != self._side:
+            self._side, self._side_code = ids, self._count
+            for piece in ids.pieces():
+                self.add(piece)
+        return self._side_code
 
     def finish(self) -> tuple[Ids, np.ndarray]:
         """The distinct names, on disk if they are many, and the position of each code."""

@@ -1,17 +1,32 @@
 """Opens a NetCDF file of any version through xarray, with nothing read or decoded yet."""
 
 import os
+import posixpath
 import shutil
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from typing import Any
 
 from bigrank.errors import InputError, require
+from bigrank.ingest.batches import quoted
 from bigrank.ingest.files import File, Stream, failures, open_streams
 from bigrank.ingest.job import Job
-from bigrank.ingest.labelled import Variables, variables_of
+from bigrank.ingest.labelled import Variables, dimension_coordinates, split_group, variables_of
+from bigrank.ingest.netcdf3 import require_whole
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.text import BLOCK
 from bigrank.io import scratch_folder
+
+_MODULES = ("xarray", "netCDF4")
+# A `Variable` decodes its numbers, by the same rules for every format.
+_UNDECODED = {
+    "engine": "netcdf4",
+    "cache": False,
+    "mask_and_scale": False,
+    "decode_times": False,
+    "decode_timedelta": False,
+}
 
 
 def is_netcdf(file: File) -> bool:
@@ -26,13 +41,26 @@ def open_netcdf(stream: Stream, job: Job, stack: ExitStack) -> Variables:
     """The variables of the group that the options name. They can be read until `stack` closes."""
     name = stream.name
     purpose = f"{name} is a NetCDF or HDF5 file; reading it"
-    xarray = require("xarray", "xarray", purpose)
-    require("netCDF4", "xarray", purpose)
-    path = _local_path(stream, stack)
-    dataset = stack.enter_context(_dataset(xarray, path, ""))
-    if any(str(dim).startswith("phony_dim_") for dim in dataset.dims):
-        raise InputError(f"{name} is an HDF5 file; in Python, pass one of its h5py datasets")
-    return variables_of(dataset, name)._replace(format="NetCDF")
+    xarray, library = (require(module, "xarray", purpose) for module in _MODULES)
+    path, (groups, chosen) = _local_path(stream, stack), split_group(job.options.variable)
+    if stream.head.startswith(b"CDF"):
+        with open(path, "rb") as file:
+            require_whole(file, name)
+    whole = _open_group(xarray, path, name, [], stack)
+    for depth in range(len(groups)):
+        inherited = dimension_coordinates(whole.by_key)
+        whole = _open_group(xarray, path, name, groups[: depth + 1], stack)
+        whole = whole._replace(by_key=inherited | whole.by_key)
+    if chosen not in whole.by_key and (chosen or not whole.data):
+        _refuse_with_groups(xarray, path, name, job.options.variable)
+    trial = partial(_require_same, path, os.path.getsize(path))
+    for variable in whole.by_key.values():
+        variable.trial, dtype = trial, variable.array.dtype
+        # As in the library, no byte is taken for a gap unless an attribute says so.
+        is_wide = dtype.kind in "iu" and dtype.itemsize > 1
+        if is_wide and not {"_FillValue", "_Unsigned"} & variable.attrs.keys():
+            variable.unwritten = library.default_fillvals[dtype.str[1:]]
+    return whole
 
 
 def _local_path(stream: Stream, stack: ExitStack) -> str:
@@ -45,13 +73,58 @@ def _local_path(stream: Stream, stack: ExitStack) -> str:
     return str(path)
 
 
-def _dataset(xarray: Any, path: str, group: str) -> Any:
-    return xarray.open_dataset(
-        path,
-        engine="netcdf4",
-        group=group or None,
-        cache=False,
-        mask_and_scale=False,
-        decode_times=False,
-        decode_timedelta=False,
-    )
+def _open_group(
+    xarray: Any, path: str, name: str, groups: list[str], stack: ExitStack
+) -> Variables:
+    group = "/".join(groups)
+    with _opening(name, group):
+        dataset = xarray.open_dataset(path, group=group or None, **_UNDECODED)
+    stack.enter_context(dataset)
+    whole = variables_of(dataset, name)._replace(format="NetCDF")
+    # The library makes up such names for the axes of other programs' arrays.
+    if dataset.dims and all(str(dim).startswith("phony_dim_") for dim in dataset.dims):
+        raise InputError(
+            f"{name} is an HDF5 file with no named dimensions, and so not NetCDF; open it in "
+            "Python with h5py, and pass one of its datasets"
+        )
+    return whole
+
+
+@contextmanager
+def _opening(name: str, group: str = "") -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError, ValueError, LookupError, AttributeError) as error:
+        if group and "group not found" in str(error):
+            raise InputError(f"{name} has no group {quoted(group)}") from None
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"cannot open {name} ({reason}): it is truncated or damaged, or is still being written"
+        ) from error
+
+
+def _refuse_with_groups(xarray: Any, path: str, name: str, variable: Any) -> None:
+    """Say which variables there are, if some are in groups."""
+    with _opening(name):
+        datasets = xarray.open_groups(path, **_UNDECODED)
+    for dataset in datasets.values():
+        dataset.close()
+    found = [
+        posixpath.join(group, key).lstrip("/")
+        for group, dataset in datasets.items()
+        for key, array in dataset.data_vars.items()
+        if array.ndim > 1
+    ]
+    if any("/" in key for key in found):
+        lack = "no variable outside its groups" if variable is None else f"no {quoted(variable)}"
+        raise InputError(
+            f"{name} has {lack}; give --variable (variable=) as one of "
+            f"{', '.join(map(quoted, found))}"
+        )
+
+
+def _require_same(path: str, size: int) -> None:
+    for module in _MODULES:
+        require(module, "xarray", "reading NetCDF")
+    if os.path.getsize(path) != size:
+        raise InputError(f"{path} is another file there")

@@ -11,7 +11,7 @@ import pyarrow as pa
 from bigrank.errors import InputError
 from bigrank.ingest import frames
 from bigrank.ingest.arrays import read_dense, read_sparse
-from bigrank.ingest.batches import Batch, Grid
+from bigrank.ingest.dense import Found
 from bigrank.ingest.job import Job
 from bigrank.ingest.records import read_sheet, read_triples
 from bigrank.ingest.triples import IMPLICIT
@@ -41,7 +41,7 @@ def is_lazy(source: Any) -> bool:
     return not isinstance(source, pa.Table) and bool(streams or stored or computed)
 
 
-def read_object(source: Any, job: Job) -> Iterator[Batch | Grid]:
+def read_object(source: Any, job: Job) -> Iterator[Found]:
     """The entries of anything that is not a file."""
     libraries, table = library_of(source), job.options.layout == "table"
     if "scipy" in libraries and hasattr(source, "tocoo"):
@@ -69,6 +69,8 @@ def read_object(source: Any, job: Job) -> Iterator[Batch | Grid]:
         return read_triples(sheet, job, [0, 1, 2][: len(source) if job.values else 2])
     if isinstance(source, list):
         return _read_list(source, job)
+    if isinstance(source, Variable):
+        job.applied |= {"variable"}
     if hasattr(source, "shape") and hasattr(source, "dtype"):
         return read_array(source, "the array", "array", job)
     raise InputError(
@@ -106,7 +108,7 @@ def _keys_first(dataset: Any, job: Job) -> list[str] | None:
     return keys + rest if len(rest) < len(keys + rest) == width else None
 
 
-def read_array(array: Any, name: str, format: str, job: Job) -> Iterator[Batch | Grid]:
+def read_array(array: Any, name: str, format: str, job: Job) -> Iterator[Found]:
     """An array as a matrix, unless it has named fields or the options say that it has triples."""
     options = job.options
     if hasattr(array, "compute_chunk_sizes") and np.isnan(array.shape).any():
@@ -147,7 +149,7 @@ def _looks_like_triples(array: Any) -> bool:
     return ids.dtype.kind in "iuf" and bool(((ids >= 0) & (ids == np.floor(ids))).all())
 
 
-def _read_list(records: list[Any], job: Job) -> Iterator[Batch | Grid]:
+def _read_list(records: list[Any], job: Job) -> Iterator[Found]:
     """A list of dicts or tuples is records; a list of lists is a matrix."""
     if records and isinstance(records[0], Mapping):
         return read_object({key: [r.get(key) for r in records] for key in records[0]}, job)

@@ -11,6 +11,7 @@ from bigrank.errors import InputError
 from bigrank.ingest.batches import Cursor
 from bigrank.ingest.files import File, find_files, is_packed
 from bigrank.ingest.job import Job
+from bigrank.ingest.netcdf import is_netcdf
 from bigrank.ingest.objects import is_dask_frame, is_path, read_object
 from bigrank.ingest.partitions import named_folders
 from bigrank.ingest.reading import Reading, read_file
@@ -51,7 +52,7 @@ class Plan:
 
 
 def plan_reading(reading: Reading) -> Plan:
-    """Only triples are read in pieces. The rows of tables and arrays are counted as they come."""
+    """Only triples are planned. The rows of tables and arrays are counted as they come."""
     job, sources = reading.job, reading.sources
     job.found = len(sources)
     if len(sources) == 1 and is_dask_frame(sources[0]):
@@ -69,6 +70,9 @@ def plan_reading(reading: Reading) -> Plan:
 def _pieces(files: list[File], named: set[str], job: Job) -> list[Piece] | None:
     sizes = [file.size * (_PACKING if is_packed(file.name) else 1) for file in files]
     if sum(sizes) <= LEAST_PIECE:
+        return None
+    # Threads must not open NetCDF files while others read one. Each is cut into tiles in its turn.
+    if is_netcdf(files[0]) or any(file.name.endswith((".nc", ".nc4")) for file in files):
         return None
     size = min(max(sum(sizes) // _SHARE, LEAST_PIECE), _MOST_PIECE)
     pieces: list[Piece] = []

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain
@@ -14,6 +14,7 @@ from bigrank.errors import InputError
 from bigrank.ingest import foreign, jsonlines, market, netflix, stored
 from bigrank.ingest.batches import Batch, Grid, Timing
 from bigrank.ingest.delimited import delimited_sheet
+from bigrank.ingest.dense import Dense, Found
 from bigrank.ingest.excel import excel_sheet
 from bigrank.ingest.files import File, Stream, failures, find_files, open_streams
 from bigrank.ingest.job import Job, Summary
@@ -61,16 +62,28 @@ class Reading:
 
         With a `timing`, those of triples are each a `TimedBatch`.
         """
+        for found in self.found():
+            if isinstance(found, Dense):
+                yield from map(self.counted, found.batches(self.job))
+            else:
+                yield found
+
+    def found(self) -> Generator[Found, None, None]:
+        """The same with dense arrays left unread. Their entries are the taker's to count."""
         job = self.job
         job = self.job = Job(self._options, job.values, job.timing, job.takes_weights)
-        job.found, progress = len(self.sources), Progress()
+        job.found, self._progress = len(self.sources), Progress()
         named = named_folders([os.fsdecode(source) for source in self.sources if is_path(source)])
         for source in self.sources:
-            for batch in _read_source(source, named, job):
-                job.summary.entries += len(batch.rows)
-                progress.tell(job.summary.entries)
-                yield batch
+            for found in _read_source(source, named, job):
+                yield found if isinstance(found, Dense) else self.counted(found)
         self.conclude()
+
+    def counted(self, batch: Batch | Grid) -> Batch | Grid:
+        """The batch, once the summary has its entries."""
+        self.summary.entries += len(batch.rows)
+        self._progress.tell(self.summary.entries)
+        return batch
 
     def conclude(self) -> None:
         """Refuse a source that gave no entries, and warn of one that gave few."""
@@ -132,7 +145,7 @@ def _sources(source: Any) -> list[Any]:
     return [source]
 
 
-def _read_source(source: Any, named: set[str], job: Job) -> Iterator[Batch | Grid]:
+def _read_source(source: Any, named: set[str], job: Job) -> Iterator[Found]:
     if isinstance(source, Store):
         yield from stored.read_store(source, job)
     elif isinstance(source, Labelled):
@@ -150,7 +163,7 @@ def _read_source(source: Any, named: set[str], job: Job) -> Iterator[Batch | Gri
             yield from read_file(file, named, job)
 
 
-def read_file(file: File, named: set[str], job: Job) -> Iterator[Batch | Grid]:
+def read_file(file: File, named: set[str], job: Job) -> Iterator[Found]:
     """`named` are the folders that every source spells out."""
     with failures(file.name):
         if file.open is None:
@@ -160,14 +173,14 @@ def read_file(file: File, named: set[str], job: Job) -> Iterator[Batch | Grid]:
             yield from _read_stream(stream, named, job)
 
 
-def _read_folder(folder: File, job: Job) -> Iterator[Batch | Grid]:
+def _read_folder(folder: File, job: Job) -> Iterator[Found]:
     path, kind = folder.name, kind_of(folder.name)
     if kind not in (None, "store"):
         raise InputError(f"{path} is a bigrank {kind}, not data")
     return stored.read_store(Store(path), job) if kind else stored.read_dataset(folder, job)
 
 
-def _read_stream(stream: Stream, named: set[str], job: Job) -> Iterator[Batch | Grid]:
+def _read_stream(stream: Stream, named: set[str], job: Job) -> Iterator[Found]:
     """A file's content says what it is, whatever its name."""
     name, blocks = stream.name, None
     if stream.format == "netcdf":

@@ -11,13 +11,14 @@ from bigrank.errors import InputError
 from bigrank.ingest import names
 from bigrank.ingest.arrays import read_sparse
 from bigrank.ingest.arrow import plain
-from bigrank.ingest.batches import BATCH, Batch, Grid, quoted
+from bigrank.ingest.batches import BATCH, Batch, quoted
 from bigrank.ingest.datasets import open_variables
+from bigrank.ingest.dense import Found
 from bigrank.ingest.files import Stream, damage
 from bigrank.ingest.frames import columns_sheet
 from bigrank.ingest.interactions import entry_columns
 from bigrank.ingest.job import Job
-from bigrank.ingest.labelled import Variables, labelled_matrix, read_labelled
+from bigrank.ingest.labelled import Variables, labelled_matrix, named_key, read_labelled
 from bigrank.ingest.netcdf import open_netcdf
 from bigrank.ingest.objects import read_array
 from bigrank.ingest.records import read_triples
@@ -64,7 +65,7 @@ def _npy_header(file: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...],
     return shape, fortran, dtype
 
 
-def read_npy(file: IO[bytes], name: str, job: Job) -> Iterator[Batch | Grid]:
+def read_npy(file: IO[bytes], name: str, job: Job) -> Iterator[Found]:
     size = file.seek(0, 2)
     file.seek(0)
     shape, fortran, dtype = _npy_header(file, size, name)
@@ -78,7 +79,7 @@ def read_npy(file: IO[bytes], name: str, job: Job) -> Iterator[Batch | Grid]:
         return read_array(np.lib.format.read_array(file, allow_pickle=False), name, "NumPy", job)
 
 
-def read_npz(file: IO[bytes], name: str, job: Job) -> Iterator[Batch | Grid]:
+def read_npz(file: IO[bytes], name: str, job: Job) -> Iterator[Found]:
     """A matrix from `scipy.sparse.save_npz`, or arrays from `numpy.savez`."""
     with zipfile.ZipFile(file) as archive:
         for member in archive.infolist():
@@ -102,7 +103,7 @@ def read_npz(file: IO[bytes], name: str, job: Job) -> Iterator[Batch | Grid]:
 zarr_damage = damage
 
 
-def read_dataset(source: Any, job: Job) -> Iterator[Batch | Grid]:
+def read_dataset(source: Any, job: Job) -> Iterator[Found]:
     """An xarray object, a Zarr of either version, or the stream of a NetCDF file."""
     with ExitStack() as stack:
         if isinstance(source, Stream):
@@ -113,24 +114,29 @@ def read_dataset(source: Any, job: Job) -> Iterator[Batch | Grid]:
             yield from _read_variables(whole, job)
 
 
-def _read_variables(whole: Variables, job: Job) -> Iterator[Batch | Grid]:
+def _read_variables(whole: Variables, job: Job) -> Iterator[Found]:
     name, format, options = whole.name, whole.format, job.options
     matrix = labelled_matrix(whole, name, options)
+    job.applied = frozenset({"variable"})
+    if matrix is None and options.variable is not None:
+        return read_array(whole.by_key[named_key(whole, options.variable)], name, format, job)
     if matrix is None:
         # One array stands alone; the coordinates of a Dataset may be the ids of triples.
         keys = whole.data if whole.data in ([None], [""]) else whole.by_key
         arrays = {str(key): whole.by_key[key] for key in keys}
         return read_group(arrays, name, format, job, whole.attrs.get("shape"))
-    triples = options.layout == "triples" or options.columns != (None, None, None)
-    plain = len(matrix.dims) == 2 and options.row_dims is None
-    if plain and (triples or not (matrix.has_ids or options.variable)):
-        return read_array(matrix.cells, name, format, job)
+    if options.row_dims is None and len(matrix.dims) == 2:
+        triples = options.layout == "triples" or options.columns != (None, None, None)
+        if triples or not (matrix.has_ids or options.variable or format == "NetCDF"):
+            return read_array(matrix.cells, name, format, job)
+    elif options.row_dims is None and job.found > 1 and matrix.time_dim is not None:
+        matrix = matrix.with_rows([matrix.time_dim])  # Each file may have a single step.
     return read_labelled(matrix, job)
 
 
 def read_group(
     arrays: Mapping[str, Any], name: str, format: str, job: Job, shape: Any = None
-) -> Iterator[Batch | Grid]:
+) -> Iterator[Found]:
     """Named arrays: one matrix, or vectors of rows, columns and values."""
     matrices = [key for key, array in arrays.items() if len(array.shape) == 2]
     if {"indptr", "indices", "data"} <= set(arrays) and shape is not None:

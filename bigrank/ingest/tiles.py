@@ -1,5 +1,6 @@
 """Cuts an array of any number of dimensions into boxes that follow its own chunks."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise, product
 from typing import Any
@@ -16,9 +17,7 @@ def tiles(shape: Sequence[int], chunks: Sequence[Any] | None, cells: int) -> Ite
     if not all(shape):
         return iter(())
     lengths = list(chunks or [1] * len(shape))
-    size = 1
-    for extent, length in zip(shape, lengths, strict=True):
-        size *= _longest(extent, length)
+    size = chunk_cells(shape, lengths)
     axes = []
     for extent, length in zip(shape[::-1], lengths[::-1], strict=True):
         size //= _longest(extent, length)
@@ -26,6 +25,11 @@ def tiles(shape: Sequence[int], chunks: Sequence[Any] | None, cells: int) -> Ite
         size *= max(span.stop - span.start for span in spans)
         axes.append(spans)
     return product(*axes[::-1])
+
+
+def chunk_cells(shape: Sequence[int], chunks: Sequence[Any]) -> int:
+    """How many cells the largest chunk has."""
+    return math.prod(map(_longest, shape, chunks))
 
 
 def _longest(extent: int, length: Any) -> int:
@@ -47,3 +51,9 @@ def _spans(extent: int, length: Any, most: int) -> list[slice]:
 
 def shape_of(tile: Tile) -> tuple[int, ...]:
     return tuple(span.stop - span.start for span in tile)
+
+
+def within(box: Tile, part: Tile) -> Tile:
+    """Where a part lies in the array, if it is counted from the corner of a box."""
+    pairs = zip(box, part, strict=True)
+    return tuple(slice(at.start + span.start, at.start + span.stop) for at, span in pairs)

@@ -2,11 +2,13 @@
 
 import base64
 import struct
+import threading
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,30 @@ _MASKS = ("_FillValue", "missing_value")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 # Where Zarr v2, which has no field for them, keeps the names of the dimensions.
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
+# What netCDF leaves in the floats that were never written. xarray passes it on as a value.
+_UNWRITTEN_FLOAT = 9.969209968386869e36
+# Threads that changed the filters of warnings at once would leave them changed.
+_QUIETING = threading.Lock()
+
+
+class Decoder(NamedTuple):
+    """Turns stored numbers into values, with NaN for gaps."""
+
+    name: str
+    # The attributes that change what the numbers mean.
+    coding: dict[str, Any]
+    unwritten: Any
+
+    def __call__(self, cells: np.ndarray) -> np.ndarray:
+        values = cells
+        if self.coding:
+            purpose = f"{self.name} has the attributes {', '.join(self.coding)}; decoding them"
+            values = _by_xarray(cells, None, self.coding, self.name, purpose).values
+        if self.unwritten is None:
+            return values
+        values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
+        gaps = cells == self.unwritten
+        return np.where(gaps, np.nan, values) if gaps.any() else values
 
 
 class Variable:
@@ -33,6 +59,14 @@ class Variable:
                 self.chunks = _regular([stored[dim] for dim in array.dims])
         elif hasattr(array, "metadata"):
             self._read_zarr_attributes()
+        for key in _MASKS:
+            if self.attrs.get(key) is not None and array.dtype.kind in "iuf":
+                self.attrs[key] = self._mark(self.attrs[key], key)
+        # A stored value that marks gaps though no attribute names it.
+        wide = array.dtype.kind == "f" and array.dtype.itemsize > 2
+        self.unwritten: Any = _UNWRITTEN_FLOAT if wide and self.dims else None
+        # If other processes can read the array: raises in one that does not see the same.
+        self.trial: Callable[[], None] | None = None
 
     def _read_zarr_attributes(self) -> None:
         array, attrs = self.array, self.attrs
@@ -42,9 +76,6 @@ class Variable:
         elif dims and array.fill_value is not None and array.dtype.kind in "iuf":
             attrs.setdefault("_FillValue", array.fill_value)
         self.dims = tuple(dims) if dims and all(dims) and len(dims) == array.ndim else None
-        for key in _MASKS:
-            if key in attrs and array.dtype.kind in "iuf":
-                attrs[key] = self._mark(attrs[key], key)
 
     def _mark(self, mark: Any, key: str) -> np.ndarray:
         """JSON has no NaN, so xarray writes a float as its bytes in base 64."""
@@ -65,12 +96,15 @@ class Variable:
         return [mark for marks in listed for mark in marks.tolist() if mark == mark]
 
     @cached_property
-    def _coding(self) -> list[str]:
-        """The attributes that change what the stored numbers mean."""
-        if self.array.dtype.kind not in "iuf":
-            return []
-        coding = [key for key in _MASKS if key in self.attrs] if self.marks else []
-        return coding + [key for key in _PACKING if key in self.attrs]
+    def decoder(self) -> Decoder:
+        keys = (
+            [*(_MASKS if self.marks else ()), *_PACKING] if self.array.dtype.kind in "iuf" else []
+        )
+        coding = {key: self.attrs[key] for key in keys if key in self.attrs}
+        for key in coding.keys() & {"scale_factor", "add_offset"}:
+            # JSON writes 2.0 as 2, and xarray gives the values the type of their scale.
+            coding[key] = coding[key] * 1.0 if isinstance(coding[key], Integral) else coding[key]
+        return Decoder(self.name, coding, self.unwritten)
 
     @cached_property
     def dtype(self) -> np.dtype:
@@ -81,39 +115,33 @@ class Variable:
 
     def decoded(self, cells: np.ndarray) -> np.ndarray:
         """Stored numbers as values, with NaN for gaps."""
-        if not self._coding:
-            return cells
-        purpose = f"{self.name} has the attributes {', '.join(self._coding)}; decoding them"
-        attrs = {key: self.attrs[key] for key in self._coding}
-        for key in attrs.keys() & {"scale_factor", "add_offset"}:
-            # JSON writes 2.0 as 2, and xarray gives the values the type of their scale.
-            attrs[key] = attrs[key] * 1.0 if isinstance(attrs[key], Integral) else attrs[key]
-        return self._by_xarray(cells, attrs, purpose).values
+        return self.decoder(cells)
 
     def coordinate(self) -> Any:
         """The whole as an xarray variable, with times decoded. Zarr's fill is no gap in it."""
         attrs = {key: value for key, value in self.attrs.items() if key not in _MASKS}
         purpose = f"{self.name} has coordinates; reading them"
-        return self._by_xarray(np.asarray(self.array[...]), attrs, purpose)
-
-    def _by_xarray(self, cells: np.ndarray, attrs: dict[str, Any], purpose: str) -> Any:
-        xarray = require("xarray", "xarray", purpose)
-        dims = self.dims if cells.shape == self.shape else None
-        stored = xarray.Variable(dims or [f"axis{n}" for n in range(cells.ndim)], cells, attrs)
-        if cells.dtype.kind not in "iuf":
-            return stored
-        try:
-            with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
-                dataset = xarray.Dataset({" cells": stored})
-                dataset = xarray.decode_cf(dataset, concat_characters=False, decode_coords=False)
-                return dataset.variables[" cells"].load()
-        except (ValueError, TypeError, OverflowError) as error:
-            raise InputError(f"xarray cannot decode {self.name}: {error}") from error
+        return _by_xarray(np.asarray(self.array[...]), self.dims, attrs, self.name, purpose)
 
     def coding_apart(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The attributes that still hold once the values are decoded, and the others."""
         coding = {key: self.attrs[key] for key in (*_MASKS, *_PACKING) if key in self.attrs}
         return {key: value for key, value in self.attrs.items() if key not in coding}, coding
+
+
+def _by_xarray(cells: np.ndarray, dims: Any, attrs: dict[str, Any], name: str, purpose: str) -> Any:
+    xarray = require("xarray", "xarray", purpose)
+    stored = xarray.Variable(dims or [f"axis{n}" for n in range(cells.ndim)], cells, attrs)
+    if cells.dtype.kind not in "iuf":
+        return stored
+    try:
+        with _QUIETING, warnings.catch_warnings():
+            warnings.simplefilter("ignore", xarray.SerializationWarning)
+            dataset = xarray.Dataset({" cells": stored})
+            dataset = xarray.decode_cf(dataset, concat_characters=False, decode_coords=False)
+        return dataset.variables[" cells"].load()
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"xarray cannot decode {name}: {error}") from error
 
 
 def _regular(chunks: list[Any]) -> tuple[int, ...] | None:

@@ -3,6 +3,7 @@
 import os
 import posixpath
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from bigrank.errors import InputError
 from bigrank.ingest.batches import quoted
 from bigrank.ingest.files import forget_listings
 from bigrank.ingest.job import Job
-from bigrank.ingest.labelled import Variables, data_keys
+from bigrank.ingest.labelled import Variables, data_keys, dimension_coordinates, split_group
 from bigrank.ingest.variables import Variable
 
 
@@ -19,10 +20,17 @@ def open_zarr(source: Any, name: str, job: Job) -> Variables:
     """A group's arrays; or one array, and its coordinates if it lies in a group that has them."""
     import zarr
 
+    if isinstance(source, str) and "://" not in source:
+        source = os.path.abspath(source)  # A worker has another working directory.
     node = zarr.open(source, mode="r") if isinstance(source, str) else source
     forget_listings(getattr(node.store, "fs", None))
+    groups, chosen = split_group(job.options.variable)
     if isinstance(node, zarr.Group):
-        variables = {key: _checked(array, name) for key, array in sorted(node.arrays())}
+        variables = _arrays(node, name)
+        for group_name in groups:
+            if not isinstance(node := node.get(group_name), zarr.Group):
+                raise InputError(f"{name} has no group {quoted('/'.join(groups))}")
+            variables = dimension_coordinates(variables) | _arrays(node, name)
         listed = str(node.attrs.get("coordinates", "")).split()
         data = [key for key in data_keys(variables, variables) if key not in listed]
     else:
@@ -33,9 +41,13 @@ def open_zarr(source: Any, name: str, job: Job) -> Variables:
         variables = {k: _checked(a, name) for k, a in beside.items() if isinstance(a, zarr.Array)}
         variables[key], data = variable, [key]
     for key in data:
-        if variables[key].dims != (key,):
+        if variables[key].dims != (key,) and chosen in ("", key):
             _check_chunks(variables[key], job)
     return Variables(variables, data, dict(node.attrs), name, "Zarr")
+
+
+def _arrays(group: Any, name: str) -> dict[Any, Variable]:
+    return {key: _checked(array, name) for key, array in sorted(group.arrays())}
 
 
 def _parent(array: Any) -> tuple[Any, str]:
@@ -61,7 +73,22 @@ def _checked(array: Any, name: str) -> Variable:
     codecs = f"{array.metadata.to_dict().get('filters')} {array.compressors}"
     if "pickle" in codecs.lower():
         raise InputError(f"{name} holds pickled Python objects, which bigrank never loads")
-    return Variable(array, name)
+    from zarr.storage import FsspecStore, LocalStore
+
+    variable = Variable(array, name)
+    if isinstance(array.store, LocalStore | FsspecStore):
+        variable.trial = partial(_require_same, array)
+    return variable
+
+
+def _require_same(array: Any) -> None:
+    """Where the array is absent, all its chunks would read as fill values."""
+    import zarr
+
+    version = array.metadata.zarr_format
+    found = zarr.open_array(array.store, path=array.path, mode="r", zarr_format=version)
+    if (found.shape, found.chunks) != (array.shape, array.chunks):
+        raise InputError(f"{array.store_path} is another array there")
 
 
 def _check_chunks(variable: Variable, job: Job) -> None:

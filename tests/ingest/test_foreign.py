@@ -27,11 +27,6 @@ RECORDS = [{"user": n // 3, "item": n % 3, "rating": n % 5} for n in range(3000)
 FRAME = pd.DataFrame(RECORDS[:9])
 
 
-def netcdf(path):
-    with scipy.io.netcdf_file(path, "w") as file:
-        file.createDimension("x", 2)
-
-
 def arrow_stream(path):
     with pa.ipc.new_stream(str(path), pa.table(FRAME).schema) as writer:
         writer.write(pa.table(FRAME))
@@ -56,8 +51,6 @@ FORMATS = [
     ("ARFF", b"% Iris\n\n@RELATION iris\n@ATTRIBUTE a NUMERIC\n@DATA\n1,2,3\n"),
     ("SQL dump", b"--\n-- PostgreSQL database dump\n--\n"),
     ("HTML", b"\n<!DOCTYPE html>\n<html>"),
-    ("NetCDF", netcdf),
-    ("NetCDF-4", b"\x89HDF\r\n\x1a\n\0\0"),
     ("GRIB", b"GRIB\0\0\0\x02\0\0"),
     ("GRIB", b"GRIB\x01\x0d\x0e\x01\0\0"),
     ("ORC", lambda path: orc.write_table(pa.table(FRAME), path)),

@@ -136,11 +136,9 @@ def test_times_with_a_zone(tmp_path):
     assert xr.open_zarr(tmp_path / "a.zarr", consolidated=False).time[0] == str(times[0])
 
 
-def test_more_dimensions_must_be_stacked(tmp_path, entries):
+def test_stacked_dimensions(tmp_path, entries):
     cube = ARRAY.expand_dims(level=[1, 2], axis=2)
     for call in (entries, bigrank.complete):
-        with pytest.raises(InputError, match=r"array.stack\(cell=\['site', 'level'\]\)"):
-            call(cube)
         with pytest.raises(InputError, match="several variables, 'a', 'b'"):
             call(xr.Dataset({"a": ARRAY, "b": ARRAY}))
         with pytest.raises(InputError, match="two dimensions"):
