@@ -72,6 +72,7 @@ class Columned(Table):
         with self.sheet() as sheet:
             if not sheet.sample:
                 raise InputError(f"{sheet.name} is empty")
+            self.job.begin(sheet.name, sheet.format, "table", [])
             self.head = sheet
             numbers = [c for c in range(sheet.width) if self.holds_numbers(sheet, c)]
         self.named, self._time = self.name_column(sheet), time_column(sheet, ordered, self.index)

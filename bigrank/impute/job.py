@@ -17,6 +17,7 @@ from bigrank.impute.layers import FILLS
 from bigrank.impute.order import arrange
 from bigrank.impute.outputs import (
     Outputs,
+    allow_open_files,
     as_returned,
     describe_outputs,
     is_stream,
@@ -96,6 +97,7 @@ def complete(
     outputs = name_outputs(output, std, return_std, draws)
     keep = [keep] if isinstance(keep, str | int) else list(keep)
     require_outputs_apart(outputs, table, mask)
+    allow_open_files(outputs)
     if is_image(table):
         given: dict[str, Any] = {
             "keep": keep,

@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from itertools import combinations
 from typing import Any
 
@@ -13,6 +14,8 @@ from bigrank.io.overlap import are_nested
 Path = str | os.PathLike[str]
 # Each kind of layer with its path, or all of them with None for Python objects.
 Outputs = dict[int, str | None]
+# The descriptors that a claimed output holds, and those for everything else.
+_DESCRIPTORS, _OTHER_DESCRIPTORS = 6, 256
 
 
 def name_outputs(
@@ -58,7 +61,9 @@ def require_outputs_apart(outputs: Outputs, source: Any, mask: Any) -> None:
         if kind != FILLS and _is_source(path, source):
             raise InputError(f"writing {path} would overwrite the source; choose another output")
     for first, second in combinations(paths.values(), 2):
-        if first == second or ("-" not in (first, second) and are_nested(first, second)):
+        if first == second == "-":
+            raise InputError("only one output can go to stdout; name a file with -o or --std")
+        if "-" not in (first, second) and are_nested(first, second):
             raise InputError(f"the outputs {first} and {second} overlap; give each its own name")
 
 
@@ -69,6 +74,20 @@ def _is_source(path: str, source: Any) -> bool:
     if os.path.exists(source):
         return are_nested(path, source)
     return os.fspath(source).rstrip("/") == path.rstrip("/")
+
+
+def allow_open_files(outputs: Outputs) -> None:
+    """All outputs stay claimed to the end, and many draws exceed the usual soft limit."""
+    needed = _DESCRIPTORS * sum(path is not None for path in outputs.values())
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 < soft < min(2 * needed, needed + _OTHER_DESCRIPTORS):
+            wanted = needed + _OTHER_DESCRIPTORS
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (hard if 0 < hard < wanted else wanted, hard)
+            )
 
 
 def describe_outputs(outputs: Outputs) -> dict[str, Any]:

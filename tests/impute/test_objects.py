@@ -98,6 +98,11 @@ def test_zarr_replaces_only_its_own_kind_and_reads_back(tmp_path, low_rank):
     assert bigrank.ingest(tmp_path / "out.zarr", tmp_path / "again.zarr").entries == 160
 
 
+def test_a_frame_has_no_variables(people):
+    with pytest.raises(InputError, match=r"--variable .* is for NetCDF"):
+        bigrank.complete(people.frame, variable="age")
+
+
 def test_triples_keep_their_ids():
     triples = pd.DataFrame({"user": [*"aabbc"], "item": [*"xyxyx"], "rating": [1, 2, 1, 2, 1]})
     filled = bigrank.complete(triples, layout="triples")
