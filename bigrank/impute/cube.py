@@ -5,7 +5,6 @@ rows into scratch files, from which it is written by the output's own chunks.
 """
 
 import math
-import os
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -35,8 +34,8 @@ from bigrank.impute.cube_packing import (
 )
 from bigrank.impute.cube_results import DESCRIBING, as_object, attributes
 from bigrank.impute.cube_scratch import as_dask
-from bigrank.impute.cube_source import Cube
-from bigrank.impute.cube_writers import Content, Restored, Target, claim, format_of, write
+from bigrank.impute.cube_source import Cube, cube_of
+from bigrank.impute.cube_writers import Content, Restored, Target, claim, format_of, rehearse, write
 from bigrank.impute.filler import Filler, fit_filler
 from bigrank.impute.layers import STD
 from bigrank.impute.request import Request
@@ -72,7 +71,7 @@ def open_cube(source: Any, reading: dict[str, Any], outputs: dict[int, str | Non
             return None
         job.join(opening.account())
         _check(matrix, reading, list(outputs.values()))
-        cube = Cube.of(source, whole, matrix, reading, files)
+        cube = cube_of(source, whole, matrix, reading, files)
         return replace(cube, files=files.pop_all())
 
 
@@ -108,8 +107,9 @@ def complete_cube(
     paths = {kind: path for kind, path in outputs.items() if path is not None}
     with ExitStack() as publishing, cube.files:
         axes = arrange(cube.matrix, ordered, cube.reading.get("row_dims") is not None)
-        _check_groups(cube, list(paths.values()))
         targets = claim(paths, force, publishing)
+        for target in {target.format: target for target in targets.values()}.values():
+            rehearse(target, cube)
         store = positional_store(
             axes.matrix, cube.reading, request.memory, request.client, request.beside
         )
@@ -134,14 +134,6 @@ def complete_cube(
     counts |= {"filled": m * n - store.entries - tally.unfilled, "unfilled": tally.unfilled}
     transforms = {name: [str(cube.name)] for name in filler.summary["transforms"]}
     return objects, {**counts, "kept": [], **filler.summary, "transforms": transforms}
-
-
-def _check_groups(cube: Cube, paths: list[str]) -> None:
-    if paths and (groups := cube.dataset.encoding.get("groups")):
-        name, listed = cube.matrix.cells.name, ", ".join(map(quoted, groups))
-        if any(os.path.exists(path) and os.path.samefile(path, name) for path in paths):
-            raise InputError(f"replacing {name} would lose its groups {listed}; name a new output")
-        warn(f"the output lacks the groups of {name}: {listed}")
 
 
 def _warn_of_clipping(axes: Axes, packing: Packing, tallies: dict[int, Tally]) -> None:
@@ -189,7 +181,7 @@ class _Fitted:
 
     def _write(self, kind: int, target: Target, space: Workspace) -> Tally:
         cube, source, unfolding = self.cube, self.cube.matrix.cells, self.axes.unfolding
-        layer, like = self._layer(kind, target.format != "npy"), cube.dataset.variables[cube.name]
+        layer, like = self._layer(kind, target.format != "npy"), cube.variable
         packing, storage = layer.packing, storage_of(like, target.format)
         with self._engine() as engine:
             box = next(tiles(unfolding.shape, grid_of(storage), task_cells(engine.budget)))
@@ -202,8 +194,8 @@ class _Fitted:
         if "_FillValue" not in packing.attrs and (len(packing.marks) or not tally.unfilled):
             encoding["_FillValue"] = None
         content = Content(
-            cube.alone() if kind == STD else cube.dataset,
-            cube.name,
+            cube,
+            {cube.group: cube.alone()} if kind == STD else cube.groups,
             Restored(scratch, source, packing) if is_lossy else scratch,
             attributes(cube, kind, packing) | packing.stored_attrs,
             encoding,

@@ -49,7 +49,7 @@ def arrange(matrix: Labelled, ordered: str | None, rows_given: bool) -> Axes:
     if dim is not None and not rows_given:
         matrix = matrix.with_rows([dim])
     records, series = matrix.sides
-    turned = (matrix.time_dim if dim is None else dim) in series
+    turned = (time_of(matrix) if dim is None else dim) in series
     if turned:
         records, series = series, records
     steps = None
@@ -64,6 +64,11 @@ def arrange(matrix: Labelled, ordered: str | None, rows_given: bool) -> Axes:
         matrix = replace(matrix, row_dims=series, col_dims=records)
         return Axes(matrix, Arrangement(COLS, True, steps), dim)
     return Axes(matrix, Arrangement(ROWS, is_cube, steps), dim)
+
+
+def time_of(matrix: Labelled) -> Any:
+    """The dimension that is time, unless it has a single step."""
+    return matrix.time_dim if matrix.sizes.get(matrix.time_dim, 1) > 1 else None
 
 
 def _dimension(matrix: Labelled, name: str) -> Any:
@@ -88,9 +93,9 @@ def _labels(matrix: Labelled, dim: Any) -> Any:
 def _positions(matrix: Labelled, dim: Any) -> np.ndarray:
     """Where the records lie along the ordered dimension. Those with mere names are equidistant."""
     labels, numbers = _labels(matrix, dim), np.arange(matrix.sizes[dim], dtype=float)
-    if labels is None or not len(labels):
+    if labels is None or labels.nlevels > 1 or not len(labels):
         return numbers
-    if labels.hasnans if labels.nlevels == 1 else False:
+    if labels.hasnans:
         raise InputError(
             f"{matrix.cells.name}: the coordinate {quoted(dim)} has no value at position "
             f"{labels.isna().argmax()}, so it gives no order"
@@ -117,5 +122,12 @@ def _label(matrix: Labelled, dim: Any, position: int) -> str:
     if labels is None:
         return f"{dim}[{position}]"
     label = labels[position]
-    text = f"{label:.7g}" if labels.dtype.kind == "f" else str(label).removesuffix(" 00:00:00")
-    return f"{dim}={text}"
+    if labels.nlevels > 1:
+        return ", ".join(map(_spelled, labels.names, label))
+    return _spelled(dim, label)
+
+
+def _spelled(name: Any, label: Any) -> str:
+    if isinstance(label, float | np.floating):
+        return f"{name}={label:.7g}"
+    return f"{name}={str(label).removesuffix(' 00:00:00')}"

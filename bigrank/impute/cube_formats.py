@@ -116,7 +116,14 @@ def portable(dataset: Any, format: str, cells: int) -> Any:
     variables = {str(k): _portable(each, format, cells) for k, each in flat.variables.items()}
     attrs = {key: value for key, value in dataset.attrs.items() if key != "bigrank"}
     result = xarray.Dataset(variables, attrs=portable_attrs(attrs, format))
-    return result.set_coords([str(key) for key in flat.coords])
+    result = result.set_coords([str(key) for key in flat.coords])
+    result.encoding = portable_encoding(dataset)
+    return result
+
+
+def portable_encoding(dataset: Any) -> dict[str, Any]:
+    unlimited = dataset.encoding.get("unlimited_dims") or ()
+    return {"unlimited_dims": {str(dim) for dim in dataset.dims if dim in unlimited}}
 
 
 def _portable(variable: Any, format: str, cells: int) -> Any:
@@ -131,7 +138,7 @@ def _portable(variable: Any, format: str, cells: int) -> Any:
         labels = variable.to_index() if variable.ndim == 1 else variable.values.ravel()
         data = np.array(list(map(_text, labels)), object).reshape(variable.shape)
         encoding = {key: encoding[key] for key in encoding.keys() & {"coordinates"}}
-    elif kind in "biufcS" and variable.size > _SMALL:
+    elif variable.size > _SMALL and _can_be_lazy(kind, encoding):
         data = in_boxes(variable, grid_of(storage), cells)
     else:
         data = variable.values
@@ -141,6 +148,11 @@ def _portable(variable: Any, format: str, cells: int) -> Any:
             del encoding["dtype"]
     attrs = portable_attrs(variable.attrs, format, dtype)
     return xarray.Variable(map(str, variable.dims), data, attrs, encoding | storage)
+
+
+def _can_be_lazy(kind: str, encoding: dict[str, Any]) -> bool:
+    """xarray reads all of some text, and of times whose encoding it must complete."""
+    return kind in "biufcS" or (kind in "Mm" and ("units" in encoding) == ("dtype" in encoding))
 
 
 def _text(label: Any) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigrank.engine import Engine
 from bigrank.errors import warn
-from bigrank.impute.cube_axes import Axes
+from bigrank.impute.cube_axes import Axes, time_of
 from bigrank.ingest.batches import counted
 from bigrank.store import COLS, ROWS, Store
 
@@ -50,7 +50,7 @@ class Unobserved:
 def find_unobserved(axes: Axes, store: Store, engine: Engine) -> Unobserved | None:
     """None if there are none."""
     matrix, records = axes.matrix, axes.arrangement.records
-    time = matrix.time_dim if matrix.sizes.get(matrix.time_dim, 1) > 1 else axes.ordered
+    time = axes.ordered if time_of(matrix) is None else time_of(matrix)
     if time is None or len(matrix.dims) == 2 or axes.record_dims == (time,):
         sides = (((n,), 0 if axis == records else None) for axis, n in enumerate(store.shape))
         mask = np.expand_dims(store.counts(1 - records) == 0, records)
@@ -102,7 +102,7 @@ def _empty_lines(store: Store, axis: int, unobserved: Unobserved | None) -> np.n
 def _warn_of_empty_records(axes: Axes, store: Store, unobserved: Unobserved | None) -> None:
     records, dims = axes.arrangement.records, axes.record_dims
     if len(empty := _empty_lines(store, records, unobserved)):
-        dim = axes.matrix.time_dim if axes.matrix.time_dim in dims else dims[-1]
+        dim = time_of(axes.matrix) if time_of(axes.matrix) in dims else dims[-1]
         warn(
             f"{counted(len(empty), 'step')} of {' x '.join(map(str, dims))} with no values can "
             f"only be filled with means; the first: {axes.name_of(records, int(empty[0]))}. If "

@@ -145,6 +145,8 @@ def packing_of(cells: Variable, store: Store, keeps_gaps: bool, engine: Engine) 
     given = {**encoding, **cells.attrs}
     dtype = np.dtype(encoding.get("dtype", cells.array.dtype)).newbyteorder("=")
     own = Packing(dtype, {key: given[key] for key in CODING if given.get(key) is not None})
+    if dtype.kind in "iu" and cells.unwritten is not None and not len(own.marks):
+        own = replace(own, attrs=own.attrs | {"_FillValue": cells.unwritten})
     plain = Packing(float_type(cells))
     if dtype.kind not in "iuf":
         return plain

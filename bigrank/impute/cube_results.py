@@ -14,12 +14,12 @@ DESCRIBING = ("coordinates", "grid_mapping", "cell_measures", "bounds", "formula
 
 def attributes(cube: Cube, kind: int, packing: Packing) -> dict[Any, Any]:
     """Those of a layer, but for the ones that `packing` has."""
-    attrs = cube.dataset.variables[cube.name].attrs
+    attrs = cube.variable.attrs
     if kind == STD:
         long_name = f"standard deviation of the fills of {attrs.get('long_name', cube.name)}"
         return {"long_name": long_name} | {key: attrs[key] for key in _SHARED if key in attrs}
     kept = {key: value for key, value in attrs.items() if key not in CODING}
-    encoding = cube.dataset.variables[cube.name].encoding
+    encoding = cube.variable.encoding
     if not packing.attrs and {"scale_factor", "add_offset"} & {*attrs, *encoding}:
         # The packing was dropped, and the valid range was given in its codes.
         return {key: value for key, value in kept.items() if key not in VALID}
@@ -31,7 +31,7 @@ def as_object(cube: Cube, kind: int, packing: Packing, values: Any) -> Any:
     import xarray
 
     source, name = cube.source, cube.name
-    dataset = cube.alone() if kind == STD or source is None else cube.dataset
+    dataset = cube.alone() if kind == STD or source is None else cube.groups[cube.group]
     like = dataset.variables[name]
     encoding = {key: value for key, value in like.encoding.items() if key not in CODING}
     encoding |= {"dtype": packing.dtype, **packing.attrs}

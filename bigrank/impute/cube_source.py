@@ -1,7 +1,9 @@
-"""A cube that is open for filling, and all that lies around it, as an xarray Dataset."""
+"""A cube that is open for filling, and all that lies around it, as xarray Datasets."""
 
+import posixpath
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,98 +11,123 @@ import numpy as np
 from bigrank.errors import require
 from bigrank.impute.cube_packing import MARKS
 from bigrank.impute.cube_scratch import as_dask
-from bigrank.ingest.labelled import Labelled, Variables
+from bigrank.ingest.files import File
+from bigrank.ingest.job import Job
+from bigrank.ingest.labelled import Labelled, Variables, split_group
+from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.variables import Variable
+from bigrank.ingest.zarrs import open_zarr
 
+ROOT = "/"
 # The attributes by which a variable names others that describe it.
 _REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping")
+_UNDECODED = dict.fromkeys(
+    ("cache", "mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
+)
 
 
 @dataclass(frozen=True)
 class Cube:
-    """`source` is the user's xarray object, or None for a file, which is open until `files` closes.
-
-    The variable is `dataset[name]`. A file's dataset is not decoded, so that a copy is exact.
-    """
+    """The variable is `groups[group][name]`. A file is not decoded, so that its copy is exact."""
 
     matrix: Labelled
     reading: dict[str, Any]
+    # The user's xarray object; or None for a file, which is open until `files` closes.
     source: Any
-    dataset: Any
+    # A Dataset for each path, with every group after its parent.
+    groups: dict[str, Any]
+    group: str
     name: Any
-    files: ExitStack
+    netcdf_format: str = "NETCDF4"
+    files: ExitStack = field(default_factory=ExitStack)
 
-    @classmethod
-    def of(
-        cls,
-        source: Any,
-        whole: Variables,
-        matrix: Labelled,
-        reading: dict[str, Any],
-        files: ExitStack,
-    ) -> "Cube":
-        xarray = require("xarray", "xarray", f"filling {whole.name}")
-        name = getattr(source, "name", None) if matrix.key is None else matrix.key
-        if name in (None, "") or (name != matrix.key and name in whole.by_key):
-            name = "values"
-        if whole.format != "xarray":
-            variables = {
-                name if key == matrix.key else key: _as_stored(xarray, key, each)
-                for key, each in whole.by_key.items()
-                if each.dims is not None or not each.shape
-            }
-            # A lone Zarr array is its own whole.
-            is_lone = whole.attrs == dict(matrix.cells.array.attrs)
-            dataset = xarray.Dataset(variables, attrs={} if is_lone else whole.attrs)
-            if whole.format == "NetCDF":
-                _add_file_settings(dataset, matrix.cells.array.encoding["source"])
-            return cls(matrix, reading, None, dataset, name, files)
-        if hasattr(source, "data_vars"):
-            return cls(matrix, reading, source, source, name, files)
-        return cls(matrix, reading, source, xarray.Dataset({name: source}), name, files)
+    @property
+    def variable(self) -> Any:
+        return self.groups[self.group].variables[self.name]
 
     @property
     def dask_chunks(self) -> Any:
         """Those of the user's array, if it is a Dask array."""
-        return None if self.source is None else self.dataset[self.name].chunks
+        return None if self.source is None else self.variable.chunks
 
     def alone(self) -> Any:
-        """The dataset with no other variables than those that describe this one."""
-        dataset, described = self.dataset, set(str(self.dataset.attrs.get("coordinates")).split())
+        """The variable's Dataset with no others than those that describe it, inherited or not."""
+        dataset, path = self.groups[self.group], self.group
+        while path != ROOT:
+            parent = self.groups[path := posixpath.dirname(path)]
+            lacking = set(self.variable.dims) - set(dataset.variables)
+            dataset = dataset.assign_coords(
+                {d: parent.variables[d] for d in lacking & {*parent.coords}}
+            )
+        described = {self.name, *str(dataset.attrs.get("coordinates")).split()}
         for each in dataset.variables.values():
             notes = " ".join(str({**each.encoding, **each.attrs}.get(key)) for key in _REFERENCES)
             described |= set(notes.replace(":", " ").split())
-        others = [key for key in dataset.data_vars if key not in {self.name, *described}]
-        return dataset.drop_vars(others)
+        return dataset.drop_vars([key for key in dataset.data_vars if key not in described])
 
 
-def _as_stored(xarray: Any, key: Any, variable: Variable) -> Any:
-    """A file's array as an xarray variable, with nothing read but an index."""
-    array, attrs, dims = variable.array, dict(variable.attrs), variable.dims or ()
-    if isinstance(array, xarray.Variable):
-        stored = array.copy(deep=False)
-        if listed := stored.encoding.pop("coordinates", None):
-            stored.attrs["coordinates"] = listed
+def cube_of(
+    source: Any, whole: Variables, matrix: Labelled, reading: dict[str, Any], files: ExitStack
+) -> Cube:
+    """`whole` was opened from `source`, and `files` closes whatever else is."""
+    xarray = require("xarray", "xarray", f"filling {whole.name}")
+    name = whole.own_name if matrix.key is None else matrix.key
+    if name in (None, "") or (name != matrix.key and name in whole.by_key):
+        name = "values"
+    if whole.format == "xarray":
+        dataset = source if hasattr(source, "data_vars") else xarray.Dataset({name: source})
+        return Cube(matrix, reading, source, {ROOT: dataset}, ROOT, name)
+    parents, format = split_group(reading.get("variable"))[0], "NETCDF4"
+    if whole.format == "NetCDF":
+        groups, format = _netcdf_groups(xarray, matrix.cells.array.encoding["source"], files)
+    elif hasattr(node := _zarr_node(source), "groups"):
+        groups = dict(_zarr_groups(xarray, node, ROOT, whole.name))
     else:
-        if dims == (key,) and "_FillValue" not in array.attrs:
-            attrs.pop("_FillValue", None)  # Zarr's own fill is no gap in an index.
-        attrs |= {mark: np.asarray(attrs[mark], array.dtype)[()] for mark in MARKS if mark in attrs}
-        encoding = {"chunks": array.chunks, "shards": array.shards}
-        encoding |= {"compressors": array.compressors, "filters": array.filters}
-        data = as_dask(array, array.chunks) if dims and dims != (key,) else np.asarray(array[...])
-        stored = xarray.Variable(dims, data, attrs, encoding)
-    if "_FillValue" not in stored.attrs:
-        stored.encoding["_FillValue"] = None  # Or xarray would add one to floats.
-    return stored
+        lone = {name if key == matrix.key else key: each for key, each in whole.by_key.items()}
+        groups, parents = {ROOT: _zarr_dataset(xarray, lone, {})}, []
+    for dataset in groups.values():
+        for each in dataset.variables.values():
+            if "_FillValue" not in each.attrs:
+                each.encoding["_FillValue"] = None  # Or xarray would add one to floats.
+    return Cube(matrix, reading, None, groups, ROOT + "/".join(parents), name, format)
 
 
-def _add_file_settings(dataset: Any, path: str) -> None:
-    """What xarray does not tell of a NetCDF file, or takes out of its attributes."""
+def _netcdf_groups(xarray: Any, path: str, files: ExitStack) -> tuple[dict[str, Any], str]:
     import netCDF4
 
     with netCDF4.Dataset(path) as file:
-        unlimited = {name for name, dim in file.dimensions.items() if dim.isunlimited()}
-        dataset.encoding |= {"format": file.data_model, "unlimited_dims": unlimited}
-        dataset.encoding["groups"] = list(file.groups)
-        if "coordinates" in file.ncattrs():
-            dataset.attrs["coordinates"] = file.getncattr("coordinates")
+        format = file.data_model
+    groups = xarray.open_groups(path, engine="netcdf4", **_UNDECODED)
+    return {key: files.enter_context(groups[key]) for key in sorted(groups)}, format
+
+
+def _zarr_node(source: Any) -> Any:
+    import zarr
+
+    return zarr.open(source.name, mode="r") if isinstance(source, File) else source
+
+
+def _zarr_groups(xarray: Any, group: Any, path: str, name: str) -> Iterator[tuple[str, Any]]:
+    # A fork keeps its warnings back, which are of no concern to a copy.
+    whole = open_zarr(group, name, Job(ReadOptions()).fork())
+    yield path, _zarr_dataset(xarray, whole.by_key, whole.attrs)
+    for key, inner in sorted(group.groups()):
+        yield from _zarr_groups(xarray, inner, posixpath.join(path, key), name)
+
+
+def _zarr_dataset(xarray: Any, arrays: dict[Any, Variable], attrs: dict[Any, Any]) -> Any:
+    """Nothing is read but the indexes."""
+    variables = {}
+    for key, each in arrays.items():
+        array, own = each.array, dict(each.attrs)
+        dims = each.dims or tuple(f"{key}_dim_{axis}" for axis in range(array.ndim))
+        if dims == (key,) and "_FillValue" not in array.attrs:
+            own.pop("_FillValue", None)  # Zarr's own fill is no gap in an index.
+        for mark in MARKS:
+            if (given := own.pop(mark, None)) is not None and array.dtype.kind in "iuf":
+                own[mark] = np.asarray(given).astype(array.dtype)[()]
+        encoding = {"chunks": array.chunks, "shards": array.shards}
+        encoding |= {"compressors": array.compressors, "filters": array.filters}
+        data = as_dask(array, array.chunks) if dims and dims != (key,) else np.asarray(array[...])
+        variables[key] = xarray.Variable(dims, data, own, encoding)
+    return xarray.Dataset(variables, attrs=attrs)

@@ -1,6 +1,7 @@
 """Writes a filled cube as NetCDF, Zarr or .npy, a box of whole chunks at a time."""
 
 import os
+import posixpath
 import shutil
 import warnings
 from collections.abc import Iterator, Mapping
@@ -12,16 +13,27 @@ import numpy as np
 
 from bigrank.engine import Engine, Needs
 from bigrank.errors import BigrankError, InputError, require
-from bigrank.impute.cube_formats import grid_of, in_boxes, portable, portable_attrs
+from bigrank.impute.cube_formats import (
+    grid_of,
+    in_boxes,
+    portable,
+    portable_attrs,
+    portable_encoding,
+)
 from bigrank.impute.cube_layers import XARRAY_BYTES, client_that_sees, task_cells
 from bigrank.impute.cube_packing import Packing
 from bigrank.impute.cube_scratch import ScratchCube
+from bigrank.impute.cube_source import ROOT, Cube
 from bigrank.impute.request import Request
 from bigrank.ingest.tiles import Tile, shape_of, tiles
 from bigrank.ingest.variables import Variable
 from bigrank.io import Output, output_files, scratch_folder
+from bigrank.io.places import UNFINISHED
 
 _FORMATS = {".nc": "netcdf", ".nc4": "netcdf", ".zarr": "zarr", ".npy": "npy"}
+# With `write_empty_chunks`, no chunk of zeros looks like a lost one.
+_ZARR: dict[str, Any] = {"mode": "a", "zarr_format": 3, "write_empty_chunks": True}
+_ZARR |= {"consolidated": False, "compute": False}
 # A box is held this many times over, on its way from the scratch files into compressed chunks.
 _COPIES = 6
 
@@ -77,39 +89,68 @@ class Restored:
 
 
 class Content(NamedTuple):
-    """A Dataset, and the variable to put in it under `name`: `cells` are as they are stored."""
+    """The cube's groups, and what takes the place of its variable: `cells` as they are stored."""
 
-    dataset: Any
-    name: Any
+    cube: Cube
+    groups: dict[str, Any]
     cells: ScratchCube | Restored
     attrs: dict[Any, Any]
     encoding: dict[str, Any]
 
 
+def rehearse(target: Target, cube: Cube) -> None:
+    """Write a corner of everything else, to learn before a long fit what the format refuses."""
+    if target.format == "npy":
+        return
+    with _explaining(target.path), _quietly(), scratch_folder() as folder:
+        groups = {**cube.groups, cube.group: cube.groups[cube.group].drop_vars([cube.name])}
+        corners = {path: portable(each.head(1), target.format, 1) for path, each in groups.items()}
+        if target.format == "netcdf":
+            _netcdf(str(folder / "corner.nc"), corners, "NETCDF4")
+        else:
+            _zarr(str(folder), corners)
+
+
 def write(target: Target, content: Content, request: Request, budget: int) -> None:
-    cells = task_cells(budget)
+    cube, cells = content.cube, task_cells(budget)
     if target.format == "npy":
         _npy(target.staged, content.cells, cells)
         return
+    name = str(cube.name)
+    with _explaining(target.path), _quietly():
+        groups = {
+            path: _filled(content, target.format, cells)
+            if path == cube.group
+            else portable(each, target.format, cells)
+            for path, each in content.groups.items()
+        }
+        if target.format == "netcdf":
+            with _as_path(target.staged) as path:
+                _netcdf(path, groups, _netcdf_format(cube, target.path))
+            return
+        filled = groups[cube.group]
+        _zarr(target.staged, groups | {cube.group: filled.drop_vars(name)})
+        _create_array(target.staged, cube.group, filled[name], filled.attrs)
+    _fill_zarr(target.staged, posixpath.join(cube.group, name), content, request, cells)
+
+
+def _filled(content: Content, format: str, cells: int) -> Any:
+    """The variable's own group, with all variables in their order."""
     import xarray
 
-    dataset, name = content.dataset, str(content.name)
-    with _explaining(target.path):
-        result = portable(dataset.drop_vars([content.name]), target.format, cells)
-        variable = xarray.Variable(
-            map(str, dataset[content.name].dims),
-            in_boxes(content.cells, grid_of(content.encoding), cells),
-            portable_attrs(content.attrs, target.format, content.cells.dtype),
-            content.encoding,
-        )
-        result = result.assign({name: variable})
-        order = [str(key) for key in dataset.variables if str(key) in result.variables]
-        result = result[list(dict.fromkeys([*order, *result.variables]))]
-        if target.format == "netcdf":
-            _netcdf(target, result, dataset.encoding)
-            return
-        _create_zarr(target.staged, result, name)
-    _fill_zarr(target.staged, name, content, request, cells)
+    cube, dataset = content.cube, content.groups[content.cube.group]
+    variable = xarray.Variable(
+        map(str, cube.variable.dims),
+        in_boxes(content.cells, grid_of(content.encoding), cells),
+        portable_attrs(content.attrs, format, content.cells.dtype),
+        content.encoding,
+    )
+    others = portable(dataset.drop_vars([cube.name]), format, cells)
+    result = others.assign({str(cube.name): variable})
+    order = [str(key) for key in dataset.variables if str(key) in result.variables]
+    result = result[list(dict.fromkeys([*order, *result.variables]))]
+    result.encoding = portable_encoding(dataset)
+    return result
 
 
 @contextmanager
@@ -125,6 +166,15 @@ def _explaining(path: str) -> Iterator[None]:
         raise BigrankError(f"cannot write {path} ({error}); is its disk full?") from error
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        warnings.filterwarnings("ignore", f"Object at {UNFINISHED} is not recognized")
+        warnings.filterwarnings("ignore", "String dimension naming mismatch")
+        yield
+
+
 def _npy(file: BinaryIO, array: Any, cells: int) -> None:
     header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
     np.lib.format.write_array_header_1_0(file, header)
@@ -132,17 +182,30 @@ def _npy(file: BinaryIO, array: Any, cells: int) -> None:
         file.write(array[box].tobytes())
 
 
-def _netcdf(target: Target, dataset: Any, settings: dict[str, Any]) -> None:
-    format = settings.get("format", "NETCDF4")
+def _netcdf_format(cube: Cube, path: str) -> str:
+    format = cube.netcdf_format
+    if not format.startswith("NETCDF3"):
+        return format
     # xarray would narrow the types that only the newest of the classic formats has.
-    types = {each.dtype.str[1:] for each in dataset.variables.values()}
+    types = {each.dtype.str[1:] for each in cube.groups[ROOT].variables.values()}
     is_wide = format == "NETCDF3_64BIT_DATA" and types & {"i8", "u1", "u2", "u4", "u8"}
-    if is_wide or (format.startswith("NETCDF3") and target.path.lower().endswith(".nc4")):
-        format = "NETCDF4"
-    unlimited = [dim for dim in dataset.dims if dim in (settings.get("unlimited_dims") or ())]
-    with _as_path(target.staged) as path:
-        options = {"format": format, "engine": "netcdf4", "unlimited_dims": unlimited}
-        dataset.to_netcdf(path, compute=False, **options).compute(scheduler="synchronous")
+    return "NETCDF4" if is_wide or path.lower().endswith(".nc4") else format
+
+
+def _netcdf(path: str, groups: dict[str, Any], format: str) -> None:
+    """The library allows one writer, which takes a box at a time."""
+    for number, (group, dataset) in enumerate(groups.items()):
+        for each in dataset.variables.values():
+            if each.dtype == np.float16:  # NetCDF has none.
+                each.encoding["dtype"] = np.float32
+        dataset.to_netcdf(
+            path,
+            "a" if number else "w",
+            format,
+            None if group == ROOT else group,
+            "netcdf4",
+            compute=False,
+        ).compute(scheduler="synchronous")
 
 
 @contextmanager
@@ -158,15 +221,18 @@ def _as_path(file: BinaryIO) -> Iterator[str]:
             shutil.copyfileobj(written, file, 2**23)
 
 
-def _create_zarr(path: str, dataset: Any, name: str) -> None:
-    """Everything but the cells of the variable `name`."""
-    options = {"mode": "a", "zarr_format": 3, "consolidated": False, "compute": False}
-    dataset.drop_vars(name).to_zarr(path, **options).compute(scheduler="synchronous")
-    alone = dataset[[name]]
-    others = [key for key in alone.coords if key not in alone.dims]
-    if others and "coordinates" not in alone[name].attrs:
-        alone[name].encoding.setdefault("coordinates", " ".join(others))
-    alone.drop_vars(list(alone.coords)).to_zarr(path, **options)
+def _zarr(path: str, groups: dict[str, Any]) -> None:
+    for group, dataset in groups.items():
+        dataset.to_zarr(path, group=group, **_ZARR).compute(scheduler="synchronous")
+
+
+def _create_array(path: str, group: str, array: Any, attrs: dict[str, Any]) -> None:
+    """Its metadata alone, in a group that has its coordinates already."""
+    others = [key for key in array.coords if key not in array.dims]
+    if others and "coordinates" not in array.attrs:
+        array.encoding.setdefault("coordinates", " ".join(others))
+    alone = array.drop_vars(list(array.coords)).to_dataset().assign_attrs(attrs)
+    alone.to_zarr(path, group=group, **_ZARR)
 
 
 def _fill_zarr(path: str, name: str, content: Content, request: Request, cells: int) -> None:
@@ -180,9 +246,8 @@ def _fill_zarr(path: str, name: str, content: Content, request: Request, cells: 
     with Engine(client, memory=request.memory) as engine:
         engine.reserve(Needs(XARRAY_BYTES, _COPIES * size))
         list(engine.map(_write_box, boxes, array, path, name))
-    with warnings.catch_warnings():
+    with _quietly():
         # Without it xarray warns, and reads every array's metadata on its own.
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         root = zarr.consolidate_metadata(path)
     # Last, since this is what marks the folder as complete and as bigrank's to replace.
     root.attrs["bigrank"] = {"kind": "table", "version": 1}

@@ -1,19 +1,22 @@
 """Cubes in and cubes out: what stays as it was, what stays missing, and what is said."""
 
+import errno
 import gc
 import json
 import logging
 import warnings
 
+import fsspec
 import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from s3_server import s3_url  # noqa: F401
 
 import bigrank
-from bigrank import BigrankWarning, InputError
+from bigrank import BigrankError, BigrankWarning, InputError
 from bigrank.engine import connect
 from bigrank.impute import cube, cube_axes, cube_layers
 from bigrank.impute.layers import Layer
@@ -161,7 +164,7 @@ def test_a_netcdf_file_is_replaced_in_its_own_format(format, tmp_path):
             described = {
                 k: (v.dtype, v.dimensions, {*v.ncattrs()}) for k, v in file.variables.items()
             }
-            return file.data_model, list(described.items())
+            return file.data_model, described
 
     before, described = load(path), header()
     with pytest.raises(InputError, match="already exists"):
@@ -366,9 +369,16 @@ def test_a_failure_leaves_the_outputs_as_they_were(tmp_path, monkeypatch):
     outputs = {"output": tmp_path / "a.zarr", "std": tmp_path / "std.nc"}
     bigrank.complete(field(), **outputs)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
-    unwritable = field().assign_attrs(title="Another").rename(area="a/b")
-    with pytest.raises(InputError, match="cannot write"):
-        bigrank.complete(unwritable, force=True, **outputs)
+    real = cube.write
+
+    def write(target, *others):
+        if target.format == "netcdf":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(target, *others)
+
+    monkeypatch.setattr(cube, "write", write)
+    with pytest.raises(BigrankError, match="not enough disk space"):
+        bigrank.complete(field().assign_attrs(title="Another"), force=True, **outputs)
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     with pytest.raises(InputError, match="csv cannot hold"):
         bigrank.complete(field(), output=tmp_path / "a.csv")
@@ -376,13 +386,51 @@ def test_a_failure_leaves_the_outputs_as_they_were(tmp_path, monkeypatch):
         bigrank.complete(field(), output=save(field(), tmp_path / "own.zarr"), force=True)
 
 
-def test_groups_are_not_lost_in_silence(tmp_path):
-    path = save(field(), tmp_path / "a.nc")
-    xr.Dataset({"gain": 2.0}).to_netcdf(path, mode="a", group="instrument")
-    with pytest.raises(InputError, match=r"would lose .*'instrument'"):
-        bigrank.complete(path, output=path, force=True)
-    with pytest.warns(BigrankWarning, match=r"lacks .*'instrument'"):
-        bigrank.complete(path, output=tmp_path / "b.nc")
+@pytest.mark.parametrize(("source", "output"), [("a.nc", "b.zarr"), ("a.zarr", "b.nc")])
+def test_a_variable_in_a_group_stays_there(source, output, tmp_path):
+    inner = field().drop_vars("time")
+    groups = {"/": field()[["time"]], "/run/fields": inner, "/sensor": xr.Dataset({"gain": 2.0})}
+    tree, source, output = xr.DataTree.from_dict(groups), tmp_path / source, tmp_path / output
+    tree.to_netcdf(source) if source.suffix == ".nc" else tree.to_zarr(source, consolidated=False)
+    std = output.with_stem("std")
+    bigrank.complete(source, output=output, std=std, variable="run/fields/t2m")
+    check(load(output, group="run/fields"), inner)
+    assert load(output, group="sensor").gain == 2
+    for found in (load(output), load(std, group="run/fields")):
+        np.testing.assert_array_equal(found.time, field().time)
+    xr.testing.assert_identical(
+        bigrank.complete(source, variable="run/fields/t2m").time, field().time
+    )
+
+
+def test_cells_that_were_never_written_are_gaps(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        for dim, size in zip(("time", "y", "x"), SHAPE, strict=True):
+            file.createDimension(dim, None if dim == "time" else size)
+        variable = file.createVariable("t2m", "i2", ("time", "y", "x"))
+        variable.scale_factor = 0.01
+        variable[:] = np.ma.masked_array(WHOLE, ~SEEN)
+    bigrank.complete(tmp_path / "a.nc", output=tmp_path / "b.nc")
+    filled = load(tmp_path / "b.nc")
+    np.testing.assert_array_equal(np.isnan(filled.t2m), LAND)
+    assert (filled.t2m.encoding["dtype"], filled.encoding["unlimited_dims"]) == ("i2", {"time"})
+
+
+def test_what_a_format_refuses_is_known_before_the_fit(tmp_path, arrangements):
+    with pytest.raises(InputError, match="cannot write"):
+        bigrank.complete(field().rename(area="a/b"), output=tmp_path / "a.nc")
+    assert not arrangements
+
+
+def test_outputs_in_a_bucket(s3_url):  # noqa: F811
+    bigrank.complete(field(), output=f"{s3_url}/a.zarr", std=f"{s3_url}/std.nc")
+    check(load(f"{s3_url}/a.zarr"), field())
+    assert fsspec.filesystem("s3").cat_file(f"{s3_url}/std.nc").startswith(b"\x89HDF")
+
+
+def test_a_single_time_step_orders_nothing(arrangements):
+    bigrank.complete(field().t2m[:1, 2:])
+    assert arrangements[0][0] == (4, 7)
 
 
 def test_workers_write_what_threads_do(tmp_path, small_tasks):
