@@ -58,9 +58,15 @@ def open_cube(source: Any, reading: dict[str, Any], outputs: dict[int, str | Non
         return None
     job = Job(ReadOptions(**reading))
     if is_path(source):
-        source, *others = find_files(source, job)
-        if others or not (source.open is None or is_netcdf(source)):
+        file, *others = find_files(source, job)
+        if not (file.open is None or is_netcdf(file)):
             return None
+        if others:
+            raise InputError(
+                f"{source} is several files, and a cube to fill must be one; in Python, pass "
+                "what xarray.open_mfdataset makes of them"
+            )
+        source = file
     elif not library_of(source) & {"xarray", "zarr"}:
         return None
     with ExitStack() as files:

@@ -422,6 +422,18 @@ def test_what_a_format_refuses_is_known_before_the_fit(tmp_path, arrangements):
     assert not arrangements
 
 
+def test_several_files_are_joined_by_xarray(tmp_path):
+    before = field()[["t2m"]]
+    before.isel(time=slice(10)).to_netcdf(tmp_path / "a.nc")
+    before.isel(time=slice(10, None)).to_netcdf(tmp_path / "b.nc")
+    with pytest.raises(InputError, match="open_mfdataset"):
+        bigrank.complete(tmp_path / "*.nc", output=tmp_path / "c.zarr")
+    options = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
+    with xr.open_mfdataset(str(tmp_path / "*.nc"), **options) as joined:
+        bigrank.complete(joined, output=tmp_path / "c.zarr")
+    check(load(tmp_path / "c.zarr"), before)
+
+
 def test_outputs_in_a_bucket(s3_url):  # noqa: F811
     bigrank.complete(field(), output=f"{s3_url}/a.zarr", std=f"{s3_url}/std.nc")
     check(load(f"{s3_url}/a.zarr"), field())
