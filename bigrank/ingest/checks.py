@@ -71,7 +71,7 @@ def _check_names(job: Job, ids: Ids, positions: np.ndarray | None, noun: str) ->
             f"{job.summary.files[0]} began like a table, but repeats {repeats}; give --layout "
             "triples, or --layout table to merge rows of one name"
         )
-    hint = "; --skip-columns 1 numbers the rows instead" if noun == "row" else ""
+    hint = "; --skip-columns 1 numbers the rows instead" * (noun == "row" and not job.applied)
     warn(f"the input repeats {repeats}; {noun}s of one name are merged{hint}")
 
 

@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import partial
 from itertools import accumulate, pairwise, product
 from typing import Any
 
-from bigrank.budget import format_bytes
+import pyarrow as pa
+
+from bigrank.budget import format_bytes, spare
+from bigrank.engine.allocator import return_freed_memory
 from bigrank.engine.executor import DaskExecutor
 from bigrank.ingest.batches import Batch, Cursor
 from bigrank.ingest.dense import Dense, Flattening
@@ -14,13 +18,14 @@ from bigrank.ingest.job import Job
 from bigrank.ingest.parsing import parse_pieces
 from bigrank.ingest.planning import Piece
 from bigrank.ingest.tiles import Tile, chunk_cells, tiles
-from bigrank.store.executor import Executor
+from bigrank.ingest.variables import Variable
+from bigrank.store.executor import Executor, task_room
 from bigrank.store.runs import Run
 
 # A piece has this share of the cells, within these bounds. A smaller array is not cut at all.
 _SHARE, LEAST_CELLS, _MOST_CELLS = 32, 2**20, 2**24
-# The chunks that Dask hands to a task take this share of its room, or are one chunk.
-_HANDED_SHARE = 8
+# Dask hands a task all its chunks at once. A cell takes this much there, and in the task's run.
+_CELL_BYTES = 80
 # A chunk is held about so often while it is unpacked, by two tasks.
 _CHUNK_COPIES = 4
 # Runs take about this much for each entry.
@@ -30,23 +35,43 @@ _ENTRY_BYTES = 10
 def read_by_tasks(dense: Dense, job: Job, executor: Executor) -> list[Run] | None:
     """The runs of the array's entries, or None if it is small or only this process can read it."""
     stored, shape = dense.stored, dense.flattening.shape
-    is_computed, trial = hasattr(stored, "to_delayed"), getattr(dense.array, "trial", None)
+    is_computed = hasattr(stored, "to_delayed")
+    shared = dense.array.shared if isinstance(dense.array, Variable) else None
     if math.prod(shape) <= LEAST_CELLS:
         return None
     chunk = _largest_chunk(dense, job, executor.budget)
-    if not (is_computed or trial) or not isinstance(executor, DaskExecutor):
+    if not (is_computed or shared) or not isinstance(executor, DaskExecutor):
         return None
-    executor.start(trial)
     if _ENTRY_BYTES * math.prod(shape) > executor.room:
-        executor.spill.share()  # The tasks need the memory that runs would stay in.
+        # The tasks need the memory that runs would stay in, and xarray and the ids have taken some.
+        executor.spill.share()
+        executor.room = min(executor.room, task_room(spare(executor.budget)))
+    executor.start(shared.trial if shared else None)
     cells = min(max(math.prod(shape) // _SHARE, LEAST_CELLS), _MOST_CELLS)
-    if is_computed:
-        cells = min(cells, executor.room // (_HANDED_SHARE * stored.dtype.itemsize))
-        pieces = _computed_pieces(stored, dense.flattening, cells // chunk, job)
-    else:
-        read = partial(_read_box, dense._replace(ids=(None, None)))
+    if shared:
+        read = partial(_read_box, Dense(shared.array, dense.flattening))
         pieces = [Piece(partial(read, box), job) for box in tiles(shape, dense.chunks, cells)]
-    return parse_pieces(pieces, job, executor)
+    else:
+        most = min(cells, executor.room // _CELL_BYTES) // chunk
+        pieces = _computed_pieces(stored, dense.flattening, most, job)
+    _release_memory()
+    with nullcontext() if shared else _in_calling_threads():
+        runs = parse_pieces(pieces, job, executor)
+    _release_memory()
+    return runs
+
+
+def _in_calling_threads() -> Any:
+    """Unless a scheduler has been chosen. Each task would otherwise start threads of its own."""
+    import dask
+
+    return dask.config.set(scheduler=dask.config.get("scheduler", None) or "synchronous")
+
+
+def _release_memory() -> None:
+    """Neither Arrow nor one thread uses what another has freed."""
+    pa.default_memory_pool().release_unused()
+    return_freed_memory()
 
 
 def _largest_chunk(dense: Dense, job: Job, budget: int) -> int:

@@ -13,7 +13,7 @@ from bigrank.store.id_buffers import as_arrow, taken
 from bigrank.store.id_values import as_text
 from bigrank.store.id_writer import write_ids
 from bigrank.store.numbering import number_ids
-from bigrank.store.runs import ENTRIES, RunWriter
+from bigrank.store.runs import ENTRIES, Run, RunWriter
 from bigrank.store.spill import segment
 
 
@@ -22,6 +22,7 @@ class Lister:
 
     def __init__(self, executor: Executor) -> None:
         self._executor, self._writer = executor, RunWriter(executor.spill, executor.room // 2)
+        self._runs: list[Run] = []
         self._last: pa.Array | None = None
         self._side: SideIds | None = None
         self._last_code = self._side_code = self._count = 0
@@ -41,11 +42,14 @@ class Lister:
             self._side, self._side_code = ids, self._count
             for piece in ids.pieces():
                 self.add(piece)
+            # The cells are read next, and need the memory.
+            self._runs += self._writer.close()
         return self._side_code
 
     def finish(self) -> tuple[Ids, np.ndarray]:
         """The distinct names, on disk if they are many, and the position of each code."""
-        executor, runs, spill = self._executor, self._writer.close(), self._executor.spill
+        executor, spill = self._executor, self._executor.spill
+        runs = self._runs + self._writer.close()
         numbering = number_ids(executor, runs, ROWS)
         positions = np.empty(self._count, np.int32)
 

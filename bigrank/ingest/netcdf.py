@@ -3,6 +3,7 @@
 import os
 import posixpath
 import shutil
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
@@ -16,8 +17,12 @@ from bigrank.ingest.labelled import Variables, dimension_coordinates, split_grou
 from bigrank.ingest.netcdf3 import require_whole
 from bigrank.ingest.options import ReadOptions
 from bigrank.ingest.text import BLOCK
+from bigrank.ingest.tiles import Tile
+from bigrank.ingest.variables import Shared, Variable
 from bigrank.io import scratch_folder
 
+_CHUNK_CACHE = 2**22
+_READING = threading.Lock()
 _MODULES = ("xarray", "netCDF4")
 # A `Variable` decodes its numbers, by the same rules for every format.
 _UNDECODED = {
@@ -27,6 +32,30 @@ _UNDECODED = {
     "decode_times": False,
     "decode_timedelta": False,
 }
+
+
+class _Cells:
+    """The stored numbers of a variable: through xarray here, and opened for each read elsewhere.
+
+    HDF5 is not thread-safe. A copy of xarray's array closes its file whenever it is collected,
+    and in most versions of xarray that crashes or blocks a worker whose other threads are reading.
+    """
+
+    def __init__(self, variable: Variable, path: str, key: str) -> None:
+        self._array, self.chunks, self._path, self._key = variable.array, variable.chunks, path, key
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_array": None}
+
+    def __getitem__(self, tile: Tile) -> Any:
+        if self._array is not None:
+            return self._array[tile]
+        import netCDF4
+
+        with _READING, netCDF4.Dataset(self._path) as file:
+            variable = file[self._key]
+            variable.set_auto_maskandscale(False)
+            return variable[tile]
 
 
 def is_netcdf(file: File) -> bool:
@@ -54,8 +83,9 @@ def open_netcdf(stream: Stream, job: Job, stack: ExitStack) -> Variables:
     if chosen not in whole.by_key and (chosen or not whole.data):
         _refuse_with_groups(xarray, path, name, job.options.variable)
     trial = partial(_require_same, path, os.path.getsize(path))
-    for variable in whole.by_key.values():
-        variable.trial, dtype = trial, variable.array.dtype
+    for key in whole.data:
+        variable, dtype = whole.by_key[key], whole.by_key[key].array.dtype
+        variable.shared = Shared(_Cells(variable, path, "/".join([*groups, key])), trial)
         # As in the library, no byte is taken for a gap unless an attribute says so.
         is_wide = dtype.kind in "iu" and dtype.itemsize > 1
         if is_wide and not {"_FillValue", "_Unsigned"} & variable.attrs.keys():
@@ -77,7 +107,7 @@ def _open_group(
     xarray: Any, path: str, name: str, groups: list[str], stack: ExitStack
 ) -> Variables:
     group = "/".join(groups)
-    with _opening(name, group):
+    with _opening(name, group), _small_chunk_cache():
         dataset = xarray.open_dataset(path, group=group or None, **_UNDECODED)
     stack.enter_context(dataset)
     whole = variables_of(dataset, name)._replace(format="NetCDF")
@@ -101,6 +131,19 @@ def _opening(name: str, group: str = "") -> Iterator[None]:
         raise InputError(
             f"cannot open {name} ({reason}): it is truncated or damaged, or is still being written"
         ) from error
+
+
+@contextmanager
+def _small_chunk_cache() -> Iterator[None]:
+    """For the files that are opened meanwhile. Tiles follow the chunks, so none is read twice."""
+    import netCDF4
+
+    size = netCDF4.get_chunk_cache()[0]
+    netCDF4.set_chunk_cache(min(size, _CHUNK_CACHE))
+    try:
+        yield
+    finally:
+        netCDF4.set_chunk_cache(size)
 
 
 def _refuse_with_groups(xarray: Any, path: str, name: str, variable: Any) -> None:

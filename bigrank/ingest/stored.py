@@ -100,9 +100,6 @@ def read_npz(file: IO[bytes], name: str, job: Job) -> Iterator[Found]:
     return read_sparse(matrix, name, job)
 
 
-zarr_damage = damage
-
-
 def read_dataset(source: Any, job: Job) -> Iterator[Found]:
     """An xarray object, a Zarr of either version, or the stream of a NetCDF file."""
     with ExitStack() as stack:

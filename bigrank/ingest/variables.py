@@ -24,6 +24,13 @@ _UNWRITTEN_FLOAT = 9.969209968386869e36
 _QUIETING = threading.Lock()
 
 
+class Shared(NamedTuple):
+    """An array as any process can read it. `trial` raises in one that does not see the same."""
+
+    array: Any
+    trial: Callable[[], None]
+
+
 class Decoder(NamedTuple):
     """Turns stored numbers into values, with NaN for gaps."""
 
@@ -65,8 +72,7 @@ class Variable:
         # A stored value that marks gaps though no attribute names it.
         wide = array.dtype.kind == "f" and array.dtype.itemsize > 2
         self.unwritten: Any = _UNWRITTEN_FLOAT if wide and self.dims else None
-        # If other processes can read the array: raises in one that does not see the same.
-        self.trial: Callable[[], None] | None = None
+        self.shared: Shared | None = None
 
     def _read_zarr_attributes(self) -> None:
         array, attrs = self.array, self.attrs
@@ -121,7 +127,14 @@ class Variable:
         """The whole as an xarray variable, with times decoded. Zarr's fill is no gap in it."""
         attrs = {key: value for key, value in self.attrs.items() if key not in _MASKS}
         purpose = f"{self.name} has coordinates; reading them"
-        return _by_xarray(np.asarray(self.array[...]), self.dims, attrs, self.name, purpose)
+        stored = np.asarray(self.array[...])
+        with suppress(InputError):
+            return _by_xarray(stored, self.dims, attrs, self.name, purpose)
+        # Units such as "months since 1960" make no dates, so the numbers stand.
+        units = {"units": attrs.pop("units")} if "units" in attrs else {}
+        numbers = _by_xarray(stored, self.dims, attrs, self.name, purpose)
+        numbers.attrs |= units
+        return numbers
 
     def coding_apart(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The attributes that still hold once the values are decoded, and the others."""
@@ -139,7 +152,7 @@ def _by_xarray(cells: np.ndarray, dims: Any, attrs: dict[str, Any], name: str, p
             warnings.simplefilter("ignore", xarray.SerializationWarning)
             dataset = xarray.Dataset({" cells": stored})
             dataset = xarray.decode_cf(dataset, concat_characters=False, decode_coords=False)
-        return dataset.variables[" cells"].load()
+            return dataset.variables[" cells"].load()
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(f"xarray cannot decode {name}: {error}") from error
 

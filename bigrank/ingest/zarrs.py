@@ -13,7 +13,7 @@ from bigrank.ingest.batches import quoted
 from bigrank.ingest.files import forget_listings
 from bigrank.ingest.job import Job
 from bigrank.ingest.labelled import Variables, data_keys, dimension_coordinates, split_group
-from bigrank.ingest.variables import Variable
+from bigrank.ingest.variables import Shared, Variable
 
 
 def open_zarr(source: Any, name: str, job: Job) -> Variables:
@@ -77,7 +77,7 @@ def _checked(array: Any, name: str) -> Variable:
 
     variable = Variable(array, name)
     if isinstance(array.store, LocalStore | FsspecStore):
-        variable.trial = partial(_require_same, array)
+        variable.shared = Shared(array, partial(_require_same, array))
     return variable
 
 

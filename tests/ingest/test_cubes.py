@@ -64,7 +64,9 @@ def saved(kind, folder, cube=CUBE):
         return cube.chunk(dict(zip(cube.dims, chunks, strict=True)))
     if kind.startswith("zarr"):
         layout = {"sst": {"chunks": chunks}}
-        cube.to_zarr(path, zarr_format=int(kind[-1]), encoding=layout, consolidated=False)
+        cube.to_dataset().to_zarr(
+            path, zarr_format=int(kind[-1]), encoding=layout, consolidated=False
+        )
     elif kind == "chunked":
         cube.to_netcdf(path, encoding={"sst": {"chunksizes": chunks, "zlib": True}})
     else:
@@ -135,7 +137,8 @@ def test_a_stream_of_entries_has_the_same_ids(entries, small_tiles):
 def test_workers_read_the_tiles(tmp_path, monkeypatch):
     monkeypatch.setattr(dense_pieces, "LEAST_CELLS", 70)
     sources = [saved(kind, tmp_path) for kind in KINDS]
-    sources.append(xr.open_dataarray(tmp_path / "chunked", chunks={}))
+    packed = {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -1}
+    CUBE.to_netcdf(tmp_path / "packed", group="a/b", encoding={"sst": packed})
     expected = ingest(CUBE, tmp_path / "expected").fingerprint
     layout = {"n_workers": 1, "threads_per_worker": 3, "dashboard_address": None}
     with LocalCluster(**layout) as cluster, Client(cluster, set_as_default=False) as client:
@@ -145,6 +148,9 @@ def test_workers_read_the_tiles(tmp_path, monkeypatch):
             for source in [*sources, "zarr3", "NETCDF4"]:
                 made = ingest(source, tmp_path / "store", client=client, force=True)
                 assert made.fingerprint == expected
+            options = ReadOptions(variable="a/b/sst")
+            made = ingest("packed", tmp_path / "unpacked", options, client=client)
+        check(made, cube=xr.load_dataarray("packed", group="a/b"))
         # There this relative path names nothing, and so would read as gaps.
         with pytest.warns(BigrankWarning, match="writes the store alone"):
             check(ingest(zarr.open_group("zarr3", mode="r"), tmp_path / "alone", client=client))
@@ -173,12 +179,15 @@ def test_a_chunk_beyond_the_budget_is_told(tmp_path):
         ("k", xr.date_range("2000", periods=12, calendar="360_day", use_cftime=True), {}, "k"),
         ("k", pd.to_timedelta(range(12), "h"), {}, "k"),
         ("k", np.arange(12), {"units": "days since 1900-01-01"}, "k"),
+        ("k", np.arange(12), {"units": "days since 1200-01-01"}, "k"),
+        ("k", np.arange(12), {"units": "months since 1960-01-01"}, "k"),
         ("k", np.arange(12), {"axis": "T"}, "k"),
         ("valid_time", np.arange(12), {}, "valid_time"),
         ("Date", np.arange(12), {}, "Date"),
         ("sentiment", np.arange(12), {}, "lat"),
     ],
 )
+@pytest.mark.filterwarnings("error::xarray.SerializationWarning")
 def test_time_makes_the_rows(name, labels, attrs, rows, store):
     cube = CUBE.rename(time=name).assign_coords({name: (name, labels, attrs)})
     made = store(cube)
