@@ -100,7 +100,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             request = replace(request, rank=min(self.rank, *X.shape))
         runs = (X[piece] for piece in pieces(*X.shape))
         self._filler = fit_rows(runs, "X", request, lambda _, position: position)
-        if empty := np.flatnonzero(np.isnan(self._filler.bounds[0])).tolist():
+        if empty := np.flatnonzero(np.isnan(self._filler.limits.low)).tolist():
             warn(f"the columns {empty} have no values, so their gaps are filled with 0")
         summary = self._filler.summary
         self.method_, self.rank_ = summary["method"], summary["rank"]

@@ -159,14 +159,17 @@ def _distance(old: RowGaussian, new: RowGaussian) -> float:
     return float(np.linalg.norm(root @ root.T - np.eye(len(root))) / len(root) ** 0.5)
 
 
-def _dense_rows(entries: Entries, units: Units) -> Iterator[np.ndarray]:
-    """A shard's standardised rows, with NaN in their gaps, a piece at a time."""
-    n = len(units.varied)
+def dense_pieces(entries: Entries, n: int) -> Iterator[np.ndarray]:
+    """A shard's rows of n columns, with NaN in their gaps, a piece at a time."""
     for piece in row_blocks(entries.lines, max(n, _PIECE // n)):
         some = entries.of_lines(piece.start, piece.stop)
         rows = np.full((some.lines, n), np.nan)
         rows[some.owners(), some.picks()] = some.values
-        yield units.standard(rows)
+        yield rows
+
+
+def _dense_rows(entries: Entries, units: Units) -> Iterator[np.ndarray]:
+    return map(units.standard, dense_pieces(entries, len(units.varied)))
 
 
 def _moments(entries: Entries, units: Units, gaussian: RowGaussian) -> Any:

@@ -36,8 +36,8 @@ from bigrank.impute.cube_results import DESCRIBING, as_object, attributes
 from bigrank.impute.cube_scratch import as_dask
 from bigrank.impute.cube_source import Cube, cube_of
 from bigrank.impute.cube_writers import Content, Restored, Target, claim, format_of, rehearse, write
-from bigrank.impute.filler import Filler, fit_filler
-from bigrank.impute.layers import STD
+from bigrank.impute.filler import fit_filler
+from bigrank.impute.layers import STD, Filler
 from bigrank.impute.request import Request
 from bigrank.ingest.batches import counted, quoted
 from bigrank.ingest.datasets import open_variables

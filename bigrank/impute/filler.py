@@ -1,94 +1,28 @@
 """What is learned from a table's observed cells, and fills the gaps of any rows like its own."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bigrank.engine import Engine, Needs
 from bigrank.errors import InputError, warn
-from bigrank.factorize.ppca import Ppca, PpcaState, Units
 from bigrank.fitting.inspection import Names, inspect_entries
-from bigrank.fitting.loop import Run, Watcher, iterate
 from bigrank.fitting.settings import check_rank
-from bigrank.fitting.stores import fit_store
 from bigrank.impute.entries import store_rows
-from bigrank.impute.layers import FILLS, STD, Layer
-from bigrank.impute.request import Arrangement, Progress, Request
-from bigrank.ingest.stored import store_entries
+from bigrank.impute.layers import WORKING_BYTES, Filler
+from bigrank.impute.learning import Learner, OrderedLearner, UnorderedLearner
+from bigrank.impute.limits import Limits, as_one_column, whole_columns
+from bigrank.impute.request import Arrangement, Request
+from bigrank.impute.samples import thinned
+from bigrank.impute.transforms import LOG, candidates
 from bigrank.io import scratch_path
-from bigrank.linalg.gaussian_rows import RowGaussian
-from bigrank.model import Status
-from bigrank.model.lists import offsets_of
-from bigrank.sampling.columns import describe_columns
+from bigrank.sampling.columns import Columns, describe_columns
 from bigrank.sampling.operator import Sampling
 from bigrank.sampling.view import View
-from bigrank.serve import Model
-from bigrank.serve.solving import fold_rows
-from bigrank.solver.base import Settings
-from bigrank.store import ROWS, Ids, Store, StoreWriter
-
-# Up to this many columns, a row's whole covariance is cheap.
-_NARROW = 64
-# A column needs this many values to show its own bounds, and this many of them on a bound.
-_ENOUGH, _PILED = 20, 3
-# Kept from the cache, for the dense pieces of the passes and of the writing that follows.
-_WORKING_BYTES = 100 * 10**6
-
-
-@dataclass(frozen=True, eq=False)
-class Filler:
-    """A Gaussian over the standardised columns, or a `bayes` model of them."""
-
-    fitted: RowGaussian | Model
-    units: Units
-    # Each column's lowest and highest fill, or NaN if it has no values to go by.
-    bounds: tuple[np.ndarray, np.ndarray]
-    summary: dict[str, Any]
-
-    def fill(self, rows: np.ndarray, first: int | None = None) -> np.ndarray:
-        """`rows` with their NaN replaced. `first` is their place in the fitted table, if any."""
-        standard, out = self.units.standard(rows), np.zeros(rows.shape)
-        if isinstance(self.fitted, Model):
-            out[:] = _predicted(self.fitted, standard, first)
-        elif standard.size:
-            out[:, self.units.varied] = self.fitted.condition(standard)[0] + self.fitted.mean
-        out *= self.units.spread
-        out += self.units.centre
-        np.clip(out, *self.bounds, out=out)
-        np.copyto(out, rows, where=~np.isnan(rows))
-        return out
-
-    def layer(self, store: Store, kind: int = FILLS) -> Layer:
-        """Of the store that was fitted."""
-        return Layer(self, store, kind)
-
-    def layer_of(self, rows: np.ndarray, kind: int = FILLS, first: int | None = None) -> np.ndarray:
-        """Of any unordered records with the fitted columns, with NaN in their gaps."""
-        filled = self.fill(rows, first)
-        if kind == FILLS:
-            return filled
-        std = np.where(np.isnan(filled), np.nan, np.isnan(rows) * self.units.spread)
-        noise = np.random.default_rng([abs(kind), first or 0]).normal(size=rows.shape)
-        return std if kind == STD else filled + std * noise
-
-
-def _predicted(model: Model, rows: np.ndarray, first: int | None) -> np.ndarray:
-    if first is None:
-        seen = ~np.isnan(rows) & (np.asarray(model.col_counts) > 0)
-        offsets = offsets_of(seen.sum(axis=1))
-        factors, bias, _ = fold_rows(model, offsets, np.nonzero(seen)[1], rows[seen])
-    else:
-        at = first, first + len(rows)
-        factors, bias = model.rows.factors.slice(*at) * model.s, model.rows.bias.slice(*at)
-    return factors @ model.V.T + (bias[:, None] + model.mean) + model.col_bias
-
-
-def is_narrow(store: Store) -> bool:
-    """Whether `ppca` suits: few columns, enough rows for their covariance, and not mostly gaps."""
-    m, n = int(np.count_nonzero(store.counts(ROWS))), store.shape[1]
-    return n <= 10 or (n <= min(_NARROW, m) and 4 * store.entries >= m * n)
+from bigrank.store import COLS, ROWS, Store
 
 
 def fit_filler(
@@ -101,90 +35,66 @@ def fit_filler(
     if store.is_complex:
         raise InputError("a table of complex numbers cannot be filled; use `fit`, then `predict`")
     check_rank(request.rank, store.shape)
-    settings = request.settings(request.method or ("ppca" if is_narrow(store) else "bayes"))
+    arrangement = arrangement or Arrangement()
+    arrangement = replace(arrangement, one_unit=arrangement.one_unit or arrangement.records == COLS)
     # A power of two, so that bounds and constants come back exactly.
     scale = float(np.ldexp(1.0, np.frexp(max(abs(store.min), abs(store.max)))[1] - 1))
-    with Engine(memory=request.memory) as engine:
-        engine.reserve(Needs(_WORKING_BYTES))
+    columns = _survey(store, scale, request, names, arrangement.one_unit)
+    with Engine(memory=request.memory) as engine, ExitStack() as stack:
+        engine.reserve(Needs(2 * WORKING_BYTES))
+        learner: Learner
+        if arrangement.steps is None:
+            sample = stack.enter_context(thinned(store, request.seed, request.memory))
+            learner = UnorderedLearner(engine, sample, scale, request, arrangement, sample is store)
+        else:
+            learner = OrderedLearner(engine, store, scale, request, arrangement, False)
+        columns = columns or as_one_column(store, scale, learner.sample)
+        whole = whole_columns(columns, scale, learner.sample)
+        learned = learner.learn(columns, candidates(request.transform, columns, learner.sample))
+    n, series = store.shape[COLS], store.shape[1 - arrangement.records]
+    rounded = np.broadcast_to(whole & request.whole_numbers, n)
+    limits = Limits.of(columns, scale, rounded, learned.transform.kinds == LOG)
+    counts = store.counts(COLS)
+    if arrangement.records == ROWS:
+        limits = replace(limits, low=np.where(counts > 0, limits.low, np.nan))
+    fractional = whole & (not request.whole_numbers) & (counts > 0) & (counts < store.shape[ROWS])
+    summary = {
+        **learned.summary,
+        "transforms": learned.transform.named(series),
+        "whole": np.flatnonzero(fractional).tolist(),
+    }
+    spread = np.broadcast_to(columns.units()[1] * scale, n)
+    given = learned.predictor, learned.transform, learned.calibration, limits, scale, spread
+    return Filler(*given, arrangement, learner.is_whole, request.seed, summary)
+
+
+def _survey(
+    store: Store, scale: float, request: Request, names: Names | None, one_unit: bool
+) -> Columns | None:
+    """The passes over all entries: on the cluster, if its workers can read the store."""
+    client = request.client if len(store.shards[ROWS]) > 1 else None
+    with (
+        suppress(InputError) if client else ExitStack(),
+        Engine(client, memory=request.memory) as engine,
+    ):
+        engine.check(store.path, partial(store.offsets, ROWS, 0))
+        # Nothing that these passes could cache is worth the memory that learning needs next.
+        engine.reserve(Needs(engine.budget // 2))
         data = Sampling(engine, View(store, np.dtype(np.float64), 0.0, scale))
         for message in inspect_entries(data, table=True, names=names).warnings if names else ():
             warn(message)
-        fit = _FILLERS[settings.method]
-        fitted, columns, units, summary = fit(data, settings, _Reporter(request.progress))
-    units = replace(units, centre=units.centre * scale, spread=units.spread * scale)
-    low = _bound(columns.low, columns.at_low, columns.count)
-    high = -_bound(-columns.high, columns.at_high, columns.count)
-    return Filler(
-        fitted,
-        units,
-        (low * scale, high * scale),
-        {"method": settings.method, "transforms": {}, **summary},
-    )
+        return None if one_unit else describe_columns(data)
+    return _survey(store, scale, replace(request, client=None), names, one_unit)
 
 
 def fit_rows(
-    runs: Iterable[np.ndarray], name: str, request: Request, names: Names | None = None
+    runs: Iterable[np.ndarray],
+    name: str,
+    request: Request,
+    names: Names | None = None,
+    one_unit: bool = False,
 ) -> Filler:
     """Fit rows that are in memory, with NaN in their gaps."""
     with scratch_path(True) as path:
-        return fit_filler(store_rows(runs, path, name, request.memory), request, names)
-
-
-def _by_ppca(data: Sampling, settings: Settings, watcher: Watcher) -> Any:
-    """Straight from the loop's last state, so that no factor of the rows is ever held."""
-    Ppca.check(data, settings)
-    solver = Ppca(data, settings)
-    run = iterate(solver, lambda: Run(solver.start()), watcher)
-    state = run.state
-    assert isinstance(state, PpcaState) and state.status
-    if state.status != Status.CONVERGED:
-        warn(state.status.sentence)
-    summary = _summary(state.gaussian.rank, state.status, len(run.history))
-    return state.gaussian, solver.columns, solver.units, summary
-
-
-def _by_bayes(data: Sampling, settings: Settings, watcher: Watcher) -> Any:
-    store, columns = data.view.store, describe_columns(data)
-    centre, spread = columns.units()
-    with scratch_path(store.path.startswith("memory://")) as path:
-        with StoreWriter(path, data.engine.budget) as writer:
-            for rows, cols, values in store_entries(store):
-                standard = (values / np.float64(data.scale) - centre[cols]) / spread[cols]
-                writer.append(rows, cols, standard)
-            alike = writer.finish(Ids.positions(store.shape[0]), Ids.positions(store.shape[1]))
-        result = fit_store(alike, settings, data.engine, watcher, inspect=False)
-        model = Model.of(replace(result, store=None))
-    units = Units(centre, spread, np.ones(len(centre), bool))
-    return model, columns, units, _summary(model.rank, model.status, model.iterations)
-
-
-_FILLERS = {"ppca": _by_ppca, "bayes": _by_bayes}
-
-
-def _summary(rank: int, status: Status, iterations: int) -> dict[str, Any]:
-    return {"rank": rank, "status": status.value, "iterations": iterations}
-
-
-def _bound(least: np.ndarray, piled: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """A column's floor: its least value if values pile up there, or else 0 if none is below.
-
-    A plain minimum would not do, since the hidden cell may be the smallest. A column with few
-    values takes the floor of the whole table.
-    """
-
-    def floor(least: Any, piled: Any, count: Any) -> np.ndarray:
-        own = np.where(piled >= _PILED, least, np.where(least >= 0, 0.0, -np.inf))
-        return np.where(count >= _ENOUGH, own, -np.inf)
-
-    whole = floor(least.min(), piled[least == least.min()].sum(), count.sum())
-    return np.where(count >= _ENOUGH, floor(least, piled, count), np.where(count, whole, np.nan))
-
-
-@dataclass
-class _Reporter(Watcher):
-    progress: Progress
-
-    def stepped(self, run: Run) -> None:
-        if self.progress:
-            # Errors in standardised columns would mean nothing to the user.
-            self.progress({key: run.history[-1][key] for key in ("iteration", "rank", "seconds")})
+        store = store_rows(runs, path, name, request.memory)
+        return fit_filler(store, request, names, Arrangement(one_unit=one_unit))

@@ -1,14 +1,104 @@
 """What a filler says of each cell of a store: its fill, its standard deviation, or a draw."""
 
+import threading
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bigrank.impute.entries import dense_between
-from bigrank.store import Store
+from bigrank.impute.calibration import Calibration
+from bigrank.impute.entries import DenseRows
+from bigrank.impute.limits import Limits
+from bigrank.impute.prediction import CELLS, Predictor, Window, windows
+from bigrank.impute.request import Arrangement
+from bigrank.impute.transforms import Transform
+from bigrank.store import COLS, ROWS, Store
 
 # The kinds of layer. A draw's kind is its number, from 1.
 FILLS, STD = 0, -1
+# What a window of the usual size takes while it is predicted, with the shards that it lies in.
+WORKING_BYTES = 128 * CELLS
+
+
+@dataclass(frozen=True, eq=False)
+class Filler:
+    """The `predictor` works on values that are divided by `scale`, and then transformed."""
+
+    predictor: Predictor
+    transform: Transform
+    calibration: Calibration
+    limits: Limits
+    scale: float
+    # Each column's standard deviation, in its own units.
+    spread: np.ndarray
+    arrangement: Arrangement
+    # Whether the predictor was fitted on all the store's rows, and so knows them by position.
+    knows_rows: bool
+    seed: int
+    summary: dict[str, Any]
+
+    def layer(self, store: Store, kind: int = FILLS) -> "Layer":
+        """Of the store that was fitted."""
+        return Layer(self, store, kind)
+
+    def layer_of(self, rows: np.ndarray, kind: int = FILLS, fitted: bool = False) -> np.ndarray:
+        """Of unordered rows with NaN in their gaps: the `fitted` ones, or any like them."""
+        out = np.empty(rows.shape)
+        for at, _ in windows(self.predictor, len(rows)):
+            out[at] = self.of_window(rows[at], kind, at.start, fitted)
+        return out
+
+    def of_window(self, rows: np.ndarray, kind: int, first: int, fitted: bool = True) -> np.ndarray:
+        """Of consecutive rows, from number `first` on."""
+        gaps, steps = np.isnan(rows), self.arrangement.steps
+        if not gaps.any():
+            return np.zeros(rows.shape) if kind == STD else rows
+        positions = first + np.arange(len(rows)) if fitted and self.knows_rows else None
+        is_along = steps is not None and self.arrangement.records == ROWS
+        steps = steps[first : first + len(rows)] if steps is not None and is_along else None
+        window = Window(self.transform.forward(rows / self.scale), positions, steps)
+        if self.needs_variances(kind):
+            out = np.zeros(rows.shape)
+            out[gaps] = self._of_gaps(window, gaps, kind, first)
+        else:
+            out = self.predictor.predict(window).mean
+        out *= self.scale
+        if kind == STD:
+            out[gaps & np.isnan(self.limits.low)] = np.nan
+        else:
+            np.copyto(self.limits.apply(out), rows, where=~gaps)
+        if self.arrangement.records == COLS:
+            out[gaps.all(axis=1)] = np.nan
+        return out
+
+    def needs_variances(self, kind: int) -> bool:
+        return kind != FILLS or self.transform.changes
+
+    def _of_gaps(self, window: Window, gaps: np.ndarray, kind: int, first: int) -> np.ndarray:
+        noise = partial(self._normals, kind, first, len(gaps)) if kind > FILLS else None
+        mean, features, deviates = self.predictor.predict(window, gaps, noise)
+        assert features is not None
+        mean, cols = mean[gaps], np.nonzero(gaps)[1]
+        variances = self.calibration.variances(features, cols)
+        if deviates is not None:
+            return self.transform.moments(mean + np.sqrt(variances) * deviates, 0.0, cols)[0]
+        return self.transform.moments(mean, variances, cols)[kind == STD]
+
+    def _normals(
+        self, kind: int, first: int, count: int, width: int, shared: int = 0
+    ) -> np.ndarray:
+        """The `Noise` of a draw, for so many rows from `first` on."""
+        if shared:
+            return np.random.default_rng([self.seed, kind, 0]).standard_normal((shared, width))
+        size = self.predictor.halo or self.predictor.height
+        parts = (
+            np.random.default_rng([self.seed, kind, 1, top]).standard_normal(
+                (min(size, first + count - top), width)
+            )
+            for top in range(first, first + count, size)
+        )
+        return np.vstack(list(parts))
 
 
 class Layer:
@@ -18,16 +108,37 @@ class Layer:
     Threads may share one. No number depends on which rows are asked for together.
     """
 
-    def __init__(self, filler: Any, store: Store, kind: int) -> None:
-        self._filler, self._store, self.kind = filler, store, kind
+    def __init__(self, filler: Filler, store: Store, kind: int) -> None:
+        self._filler, self.store, self.kind = filler, store, kind
+        self._own = threading.local()
         # Rows are computed so many at a time, from a multiple of it.
-        self.height = max(1, 2**20 // store.shape[1])
+        self.height = filler.predictor.height
+        cells = (self.height + 2 * filler.predictor.halo) * store.shape[COLS]
         # The most memory that a call of `rows` takes, beside its result.
-        self.working_bytes = 100 * 10**6
+        self.working_bytes = int(WORKING_BYTES * max(cells / CELLS, 1))
         # For each column: the size of the differences that matter, and whether fills are whole.
-        self.spread: np.ndarray = filler.units.spread
-        self.whole: np.ndarray = np.zeros(store.shape[1], bool)
+        self.spread, self.whole = filler.spread, filler.limits.whole
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Layer, (self._filler, self.store, self.kind)
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         """A new array of doubles."""
-        return self._filler.layer_of(dense_between(self._store, start, stop), self.kind, start)
+        own, filler = vars(self._own), self._filler
+        reader = own.setdefault("reader", DenseRows(self.store))
+        # Where each row stands alone, a few of them need not cost the memory of a whole window.
+        if filler.arrangement.steps is None and self.kind <= FILLS and stop - start <= self.height:
+            return filler.of_window(reader.between(start, stop), self.kind, start)
+        out = np.empty((stop - start, self.store.shape[COLS]))
+        numbers = range(start // self.height, -(-stop // self.height))
+        for outer, inner in (
+            windows(filler.predictor, self.store.shape[ROWS], numbers) if numbers else ()
+        ):
+            top = outer.start + inner.start
+            if own.get("top") != top:
+                own.pop("block", None)
+                rows = reader.between(outer.start, outer.stop)
+                own.update(block=filler.of_window(rows, self.kind, outer.start)[inner], top=top)
+            part = own["block"][max(start - top, 0) : stop - top]
+            out[max(top - start, 0) :][: len(part)] = part
+        return out

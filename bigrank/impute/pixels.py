@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bigrank.impute.filler import Filler, fit_rows
+from bigrank.impute.filler import fit_rows
+from bigrank.impute.layers import Filler
 from bigrank.impute.request import Request
 
 _SIDE, _STRIDE = 6, 3
@@ -15,6 +16,7 @@ _SAMPLE = 2000
 
 def fill_pixels(pixels: np.ndarray, request: Request) -> tuple[np.ndarray, dict[str, Any]]:
     """As one matrix if a rank or a method is asked for; else as hidden pixels show to be better."""
+    request = replace(request, transform="none")
     known = np.argwhere(~np.isnan(pixels).any(axis=2))
     if (
         request.rank is not None
@@ -31,7 +33,7 @@ def fill_pixels(pixels: np.ndarray, request: Request) -> tuple[np.ndarray, dict[
     rest[held] = np.nan
     tops, lefts = (rng.integers(size - _SIDE + 1, size=_SAMPLE) for size in pixels.shape[:2])
     narrow = replace(request, method="ppca", tol=request.tol or 0.03)
-    filler = fit_rows([_patches(rest, tops, lefts)], "the image", narrow)
+    filler = fit_rows([_patches(rest, tops, lefts)], "the image", narrow, one_unit=True)
     trials = [(_by_patches(rest, filler), filler.summary), _as_matrix(rest, request)]
     return min(trials, key=lambda trial: np.sum((trial[0][held] - pixels[held]) ** 2))
 
@@ -39,8 +41,9 @@ def fill_pixels(pixels: np.ndarray, request: Request) -> tuple[np.ndarray, dict[
 def _as_matrix(pixels: np.ndarray, request: Request) -> tuple[np.ndarray, dict[str, Any]]:
     """A row of the image is a row of the matrix, with the colours side by side."""
     matrix, gaps = pixels.reshape(len(pixels), -1), np.isnan(pixels).any(axis=2)
-    filler = fit_rows([matrix], "the image", replace(request, method=request.method or "bayes"))
-    filled = filler.fill(matrix, 0).reshape(pixels.shape)
+    request = replace(request, method=request.method or "bayes")
+    filler = fit_rows([matrix], "the image", request, one_unit=True)
+    filled = filler.layer_of(matrix, fitted=True).reshape(pixels.shape)
     _bridge(filled, ~gaps.all(axis=1))
     _bridge(filled.swapaxes(0, 1), ~gaps.all(axis=0))
     return filled, filler.summary
@@ -77,7 +80,7 @@ def _by_patches(pixels: np.ndarray, filler: Filler) -> np.ndarray:
             useful = (seen > 0) & (seen < 1)
             if useful.any():
                 at, weight = _cells(top, lefts[useful]), seen[useful, None, None] ** 2
-                filled = filler.fill(_patches(pixels, top, lefts[useful]))
+                filled = filler.layer_of(_patches(pixels, top, lefts[useful]))
                 np.add.at(
                     sums, at, weight * np.nan_to_num(filled).reshape(len(weight), _SIDE**2, -1)
                 )

@@ -1,0 +1,182 @@
+"""Learns the factors of ordered records, and their processes, from a table that is filled."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy.linalg import eigh
+
+from bigrank.impute.chain import Chain
+from bigrank.impute.ordered import Ordered, OrderedColumns, precision_for
+from bigrank.impute.process import Processes, autocovariances
+from bigrank.impute.request import Request
+from bigrank.linalg import gaussian
+
+MOST_FACTORS = 100
+# The shrinkage is a power of this base, within these exponents.
+_BASE, _EXPONENTS = 4.0, range(-12, 3)
+# A round must lower the squared error on the hidden cells by this share.
+_GAIN, _MOST_ROUNDS = 0.02, 8
+# The weight of the records themselves in the choice of a basis, beside that of their changes.
+_LEVELS = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """What `Ordered` needs of a filled table, whatever the shrinkage."""
+
+    basis: np.ndarray
+    scores: np.ndarray
+    steps: np.ndarray
+    # The autocovariances of an average series, and of its residual.
+    whole: np.ndarray
+    residual: np.ndarray
+
+    @classmethod
+    def of(cls, filled: np.ndarray, steps: np.ndarray, request: Request) -> "Moments":
+        n, whole = filled.shape[1], autocovariances(filled, steps).sum(axis=1)
+        basis = _basis(filled, steps, whole, min(request.rank or MOST_FACTORS, n), request.seed)
+        scores = filled @ basis
+        residual = autocovariances(filled - scores @ basis.T, steps).sum(axis=1)
+        # Equal values have no process of their own.
+        whole = whole / n if whole[0] else np.array([1.0, 0, 0])
+        return cls(basis, scores.astype(float), steps, whole, residual / max(n - basis.shape[1], 1))
+
+    def model(self, shrinkage: float) -> Ordered:
+        """With `shrinkage` times an average series added to each, independently of the others.
+
+        That stands for all that the basis misses, and what it has learned from the fills.
+        """
+        added, rank, scores = shrinkage * self.whole, self.basis.shape[1], self.scores
+        changes = np.diff(scores, axis=0)[np.isfinite(self.steps[1:])]
+        # Maximum autocorrelation factors: neither they nor their changes are correlated.
+        levels = scores.T @ scores / len(scores) + added[0] * np.eye(rank)
+        moves = changes.T @ changes / max(len(changes), 1) + 2 * (added[0] - added[1]) * np.eye(
+            rank
+        )
+        mixing = eigh(moves, levels)[1] if rank else levels
+        covariances = autocovariances(scores @ mixing, self.steps)
+        factors = Processes.of(covariances + np.outer(added, np.square(mixing).sum(axis=0)))
+        residual = Processes.of((self.residual + added)[:, None])
+        return Ordered(np.zeros(1), np.ones(1), self.basis, mixing, factors, residual)
+
+
+def _basis(
+    filled: np.ndarray, steps: np.ndarray, whole: np.ndarray, rank: int, seed: int
+) -> np.ndarray:
+    """The leading principal axes of the changes and of the records, down to those of noise."""
+    m, n = filled.shape
+    if rank == n:
+        return np.eye(n, dtype=filled.dtype)
+    changes = np.diff(filled, axis=0) * np.isfinite(steps[1:, None])
+    weight = float(_LEVELS * 2 * (whole[0] - whole[1]) / (whole[0] or 1))
+    basis = gaussian(n, min(n, rank + 10), filled.dtype, seed)
+    for _ in range(3):
+        basis = np.linalg.qr(basis).Q
+        last, basis = basis, changes.T @ (changes @ basis) + weight * filled.T.dot(filled @ basis)
+    values, axes = np.linalg.eigh(last.T @ basis)
+    # Noise has many eigenvalues that are nearly equal, up to the edge of Marchenko and Pastur.
+    total = float(np.vdot(changes, changes) + weight * np.vdot(filled, filled))
+    rest = (total - values[-rank:].sum(dtype=float)) / max(min(m, n) - rank, 1)
+    edge = rest * (1 + math.sqrt(min(m, n) / max(m, n))) ** 2 * (min(m, n) > 2 * rank)
+    kept = np.flatnonzero(values > max(edge, 1e-7 * values[-1]))[-rank:]
+    return np.ascontiguousarray(last @ axes[:, kept])
+
+
+def first_fill(
+    standard: np.ndarray, steps: np.ndarray, hidden: np.ndarray, unordered: np.ndarray
+) -> np.ndarray:
+    """Interpolation near a value, and far from one the `unordered` fills, as hidden cells show."""
+    gaps, dtype = np.isnan(standard) | hidden, precision_for(standard.shape[1])
+    walk = Processes(np.array([0.995]), np.zeros(1), np.ones(1))
+    chain = Chain(gaps, walk.bands(steps)[..., 0].astype(dtype))
+    filled = chain.interpolated(standard)
+    distance = np.log2(np.maximum(2 * chain.variances(), 1)).astype(np.int8)
+    moves = (unordered - filled).astype(dtype)
+    classes, size = distance[hidden], int(distance.max()) + 1
+    gains = np.bincount(classes, moves[hidden] * (standard[hidden] - filled[hidden]), size)
+    squares = np.bincount(classes, moves[hidden] ** 2, size)
+    # Where no hidden cell is as far from a value, the weight is that of the nearer ones.
+    weights = np.maximum.accumulate(np.clip(gains / np.maximum(squares, 1e-300), 0, 1))
+    weights = weights if hidden.any() else np.full(size, 0.5)
+    return filled + moves * gaps * weights.astype(dtype)[distance]
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """The standardised table, with fills in its gaps and in some hidden cells."""
+
+    hidden: np.ndarray
+    filled: np.ndarray
+
+
+def tune(
+    standard: np.ndarray, steps: np.ndarray, folds: list[Fold], request: Request
+) -> tuple[float, list[Fold]]:
+    """The shrinkage, and the fills to learn from, that predict the hidden cells best.
+
+    A round learns from the fills and makes new ones. That stops helping once the factors follow
+    the fills' own errors.
+    """
+    gaps, started = np.isnan(standard), time.perf_counter()
+    exponent, best = -1, (np.inf, 0.25, folds)
+    for number in range(1, _MOST_ROUNDS + 1):
+        moments = [Moments.of(fold.filled, steps, request) for fold in folds]
+        leading: dict[float, list[Fold]] = {}
+
+        @cache
+        def error(exponent: int) -> float:
+            models = (each.model(_BASE**exponent) for each in moments)  # noqa: B023
+            new = [
+                replace(fold, filled=model.refilled(fold.filled, gaps | fold.hidden, steps))
+                for fold, model in zip(folds, models, strict=True)  # noqa: B023
+            ]
+            total = sum(np.sum((f.filled[f.hidden] - standard[f.hidden]) ** 2) for f in new)
+            if total < min(leading, default=np.inf):  # noqa: B023
+                leading.clear()  # noqa: B023
+                leading[total] = new  # noqa: B023
+            return total
+
+        exponent = _descend(error, exponent)
+        if request.progress:
+            rank, seconds = moments[0].basis.shape[1], time.perf_counter() - started
+            request.progress({"iteration": number, "rank": rank, "seconds": seconds})
+        before, least = best[0], error(exponent)
+        if least < before:
+            best = least, _BASE**exponent, folds
+        if not least < before * (1 - _GAIN):
+            break
+        (folds,) = leading.values()
+    return best[1:]
+
+
+def _descend(error: Callable[[int], float], start: int) -> int:
+    """A local minimum among the exponents."""
+    for direction in (1, -1):
+        at = start
+        for onward in itertools.count(start + direction, direction):
+            if onward not in _EXPONENTS or not error(onward) < 0.995 * error(at):
+                break
+            at = onward
+        if at != start:
+            return at
+    return start
+
+
+def for_columns(
+    model: Ordered, filled: np.ndarray, gaps: np.ndarray, steps: np.ndarray, request: Request
+) -> OrderedColumns:
+    """The records' factors from a sample of the series, to fill any series by."""
+    filled = model.refilled(filled, gaps, steps)
+    moments = Moments.of(filled, steps, request)
+    scores = (moments.scores / math.sqrt(filled.shape[1])).astype(filled.dtype)
+    residual = Processes.of((moments.residual + FLOOR * moments.whole)[:, None])
+    typical = float(np.median(model.centre)), float(np.median(model.spread))
+    return OrderedColumns(scores, model.unknown(gaps), residual, steps, typical, model.robust)
+
+
+FLOOR = 1e-4
