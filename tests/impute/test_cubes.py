@@ -92,13 +92,11 @@ def fills(monkeypatch):
 
         def rows(layer, start, stop):
             values = real(layer, start, stop)
-            gaps = np.isnan(cube_layers.dense_between(stores[-1], start, stop))
+            gaps = np.isnan(cube_layers.dense_between(layer.store, start, stop))
             return np.where(gaps & ~np.isnan(values), number, values)
 
         monkeypatch.setattr(Layer, "rows", rows)
 
-    stores, fit = [], cube.fit_filler
-    monkeypatch.setattr(cube, "fit_filler", lambda *given: stores.append(given[0]) or fit(*given))
     return use
 
 
