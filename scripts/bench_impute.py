@@ -17,6 +17,10 @@ TABLES = ("elu", "cdc15")
 IMPUTERS = (SimpleImputer, KNNImputer, IterativeImputer, LowRankImputer)
 
 
+def data_folder():
+    return Path(os.environ.get("BIGRANK_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
 def load(folder, name):
     path = Path(folder) / "yeast" / f"{name}.tsv"
     return np.genfromtxt(path, delimiter="\t", skip_header=1)[:, 1:]
@@ -39,10 +43,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3, help="how many random masks to average")
     seeds = range(parser.parse_args().seeds)
-    folder = os.environ.get("BIGRANK_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")
     print("| table | imputer | RMSE | least to most | CPU seconds |\n" + "| --- " * 5 + "|")
     for name in TABLES:
-        runs = [compare(load(folder, name), seed) for seed in seeds]
+        runs = [compare(load(data_folder(), name), seed) for seed in seeds]
         for imputer in runs[0]:
             errors, seconds = np.array([run[imputer] for run in runs]).T
             spread = f"{errors.min():.3f} to {errors.max():.3f}"

@@ -22,6 +22,8 @@ class Chain:
     `bands` is that of each series' own process. Solving by it alone is the preconditioner.
     """
 
+    least_roughness = 0.0
+
     def __init__(self, gaps: np.ndarray, bands: np.ndarray) -> None:
         self.gaps, self.bands, self.dtype = gaps, np.ascontiguousarray(bands), bands.dtype
         self._factors = np.zeros((len(gaps), 3, gaps.shape[1]), self.dtype)
@@ -97,7 +99,8 @@ class Chain:
         `across` is what the unknown factors multiply a variance by, and `scales` are the series'.
         """
         along = np.maximum(self.variances(), 1e-30)
-        squares, seen = np.square(self.surprises(filled)), (~self.gaps).astype(self.dtype)
+        seen = (~self.gaps).astype(self.dtype)
+        squares = np.square(self.surprises(filled)) + self.least_roughness * seen
         typical = max(float(squares.sum()), 1e-30) / max(float(seen.sum()), 1)
         rough = (squares.sum(axis=0) + typical) / (seen.sum(axis=0) + 1)
         squares, seen = (uniform_filter1d(each, _NEARBY, axis=0) for each in (squares, seen))

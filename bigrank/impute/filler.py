@@ -11,6 +11,7 @@ from bigrank.engine import Engine, Needs
 from bigrank.errors import InputError, warn
 from bigrank.fitting.inspection import Names, inspect_entries
 from bigrank.fitting.settings import check_rank
+from bigrank.impute.augmentation import Augmentation, suits
 from bigrank.impute.entries import store_rows
 from bigrank.impute.layers import WORKING_BYTES, Filler
 from bigrank.impute.learning import Learner, OrderedLearner, UnorderedLearner
@@ -18,6 +19,7 @@ from bigrank.impute.limits import Limits, as_one_column, whole_columns
 from bigrank.impute.request import Arrangement, Request
 from bigrank.impute.samples import thinned
 from bigrank.impute.transforms import LOG, candidates
+from bigrank.impute.unordered import Unordered
 from bigrank.io import scratch_path
 from bigrank.sampling.columns import Columns, describe_columns
 from bigrank.sampling.operator import Sampling
@@ -51,6 +53,10 @@ def fit_filler(
         columns = columns or as_one_column(store, scale, learner.sample)
         whole = whole_columns(columns, scale, learner.sample)
         learned = learner.learn(columns, candidates(request.transform, columns, learner.sample))
+        augmentation = None
+        if isinstance(learned.predictor, Unordered) and request.uncertain and suits(learner.store):
+            rows = learned.transform.forward(learner.study.rows)
+            augmentation = Augmentation.of(learned.predictor, rows)
     n, series = store.shape[COLS], store.shape[1 - arrangement.records]
     rounded = np.broadcast_to(whole & request.whole_numbers, n)
     limits = Limits.of(columns, scale, rounded, learned.transform.kinds == LOG)
@@ -65,7 +71,7 @@ def fit_filler(
     }
     spread = np.broadcast_to(columns.units()[1] * scale, n)
     given = learned.predictor, learned.transform, learned.calibration, limits, scale, spread
-    return Filler(*given, arrangement, learner.is_whole, request.seed, summary)
+    return Filler(*given, arrangement, learner.is_whole, request.seed, summary, augmentation)
 
 
 def _survey(

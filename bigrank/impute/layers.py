@@ -1,12 +1,13 @@
 """What a filler says of each cell of a store: its fill, its standard deviation, or a draw."""
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bigrank.impute.augmentation import Augmentation
 from bigrank.impute.calibration import Calibration
 from bigrank.impute.entries import DenseRows
 from bigrank.impute.limits import Limits
@@ -37,17 +38,25 @@ class Filler:
     knows_rows: bool
     seed: int
     summary: dict[str, Any]
+    # Where the draws come from, if not from the predictor.
+    augmentation: Augmentation | None = None
 
     def layer(self, store: Store, kind: int = FILLS) -> "Layer":
         """Of the store that was fitted."""
-        return Layer(self, store, kind)
+        return Layer(self._for(kind), store, kind)
 
     def layer_of(self, rows: np.ndarray, kind: int = FILLS, fitted: bool = False) -> np.ndarray:
         """Of unordered rows with NaN in their gaps: the `fitted` ones, or any like them."""
-        out = np.empty(rows.shape)
+        out, filler = np.empty(rows.shape), self._for(kind)
         for at, _ in windows(self.predictor, len(rows)):
-            out[at] = self.of_window(rows[at], kind, at.start, fitted)
+            out[at] = filler.of_window(rows[at], kind, at.start, fitted)
         return out
+
+    def _for(self, kind: int) -> "Filler":
+        if kind <= FILLS or self.augmentation is None:
+            return self
+        drawn = self.augmentation.drawn(np.random.default_rng([self.seed, kind, 2]))
+        return replace(self, predictor=drawn, augmentation=None)
 
     def of_window(self, rows: np.ndarray, kind: int, first: int, fitted: bool = True) -> np.ndarray:
         """Of consecutive rows, from number `first` on."""
@@ -58,7 +67,7 @@ class Filler:
         is_along = steps is not None and self.arrangement.records == ROWS
         steps = steps[first : first + len(rows)] if steps is not None and is_along else None
         window = Window(self.transform.forward(rows / self.scale), positions, steps)
-        if self.needs_variances(kind):
+        if kind != FILLS or self.transform.changes:
             out = np.zeros(rows.shape)
             out[gaps] = self._of_gaps(window, gaps, kind, first)
         else:
@@ -72,14 +81,12 @@ class Filler:
             out[gaps.all(axis=1)] = np.nan
         return out
 
-    def needs_variances(self, kind: int) -> bool:
-        return kind != FILLS or self.transform.changes
-
     def _of_gaps(self, window: Window, gaps: np.ndarray, kind: int, first: int) -> np.ndarray:
         noise = partial(self._normals, kind, first, len(gaps)) if kind > FILLS else None
         mean, features, deviates = self.predictor.predict(window, gaps, noise)
-        assert features is not None
         mean, cols = mean[gaps], np.nonzero(gaps)[1]
+        if features is None:  # The predictor has drawn them itself.
+            return self.transform.moments(mean, 0.0, cols)[0]
         variances = self.calibration.variances(features, cols)
         if deviates is not None:
             return self.transform.moments(mean + np.sqrt(variances) * deviates, 0.0, cols)[0]

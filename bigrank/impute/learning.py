@@ -110,8 +110,9 @@ class Learner(ABC):
         return Learned(best[1], predictor, best[2], summary)
 
     def _needs_trials(self, candidates: Sequence[Transform]) -> bool:
-        uncertain = self.request.std or self.request.draws is not None
-        return uncertain or candidates[-1].changes or self.arrangement.steps is not None
+        return (
+            self.request.uncertain or candidates[-1].changes or self.arrangement.steps is not None
+        )
 
     def _folds(self) -> list[np.ndarray]:
         gaps = np.isnan(self.study.rows)

@@ -22,7 +22,7 @@ class Limits:
 
     @classmethod
     def of(cls, columns: Columns, scale: float, whole: np.ndarray, logs: np.ndarray) -> "Limits":
-        """`columns` describes the values over `scale`. Those fitted as `logs` stay above 0 anyway."""
+        """`columns` describes the values over `scale`. `logs` stay above 0 anyway."""
         low = _floor(columns.low, columns.at_low, columns.count)
         low = (
             np.where(logs & (low < columns.low), np.finfo(np.float32).eps * columns.low, low)

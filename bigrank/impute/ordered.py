@@ -161,6 +161,9 @@ class OrderedColumns:
 
 
 class _Series(Chain):
+    # The factors fit a series that they were learned from too well to say how rough it is.
+    least_roughness = 0.3
+
     def __init__(self, model: OrderedColumns, gaps: np.ndarray) -> None:
         super().__init__(gaps, model.bands[..., 0].astype(model.scores.dtype))
         self._explained = model.explained

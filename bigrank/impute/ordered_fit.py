@@ -23,6 +23,8 @@ _BASE, _EXPONENTS = 4.0, range(-12, 3)
 _GAIN, _MOST_ROUNDS = 0.02, 8
 # The weight of the records themselves in the choice of a basis, beside that of their changes.
 _LEVELS = 0.1
+# A series that is regressed on the factors keeps at least this share of its variance to itself.
+_LEAST_RESIDUAL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +125,8 @@ def tune(
     the fills' own errors.
     """
     gaps, started = np.isnan(standard), time.perf_counter()
-    exponent, best = -1, (np.inf, 0.25, folds)
+    exponent = -3 if standard.shape[1] <= 64 else -1
+    best = np.inf, _BASE**exponent, folds
     for number in range(1, _MOST_ROUNDS + 1):
         moments = [Moments.of(fold.filled, steps, request) for fold in folds]
         leading: dict[float, list[Fold]] = {}
@@ -174,9 +177,6 @@ def for_columns(
     filled = model.refilled(filled, gaps, steps)
     moments = Moments.of(filled, steps, request)
     scores = (moments.scores / math.sqrt(filled.shape[1])).astype(filled.dtype)
-    residual = Processes.of((moments.residual + FLOOR * moments.whole)[:, None])
+    residual = Processes.of((moments.residual + _LEAST_RESIDUAL * moments.whole)[:, None])
     typical = float(np.median(model.centre)), float(np.median(model.spread))
     return OrderedColumns(scores, model.unknown(gaps), residual, steps, typical, model.robust)
-
-
-FLOOR = 1e-4

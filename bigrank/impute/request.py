@@ -55,6 +55,10 @@ class Request:
     def robust(self) -> bool:
         return self.loss == "robust"
 
+    @property
+    def uncertain(self) -> bool:
+        return self.std or self.draws is not None
+
     def settings(self, method: str) -> Settings:
         given: dict[str, Any] = {key: getattr(self, key) for key in ("max_iter", "tol", "seed")}
         given |= dict.fromkeys(("reg", "holdout", "precision"))

@@ -46,14 +46,15 @@ class Unordered:
     def outliers(self, rows: np.ndarray, unit: float = 1.0) -> np.ndarray:
         return self.factors.outliers(self.factors.whitened(rows), unit)
 
+    def trusted(self, rows: np.ndarray) -> np.ndarray:
+        return np.where(self.outliers(rows), np.nan, rows) if self.robust else rows
+
     def predict(
         self, window: Window, wanted: np.ndarray | None = None, noise: Noise | None = None
     ) -> Prediction:
-        rows = trusted = window.rows
         # The robust loss of `bayes` sees to its means.
-        is_bayes = isinstance(self.fitted, Model)
-        if self.robust and (wanted is not None or not is_bayes):
-            trusted = np.where(self.outliers(rows), np.nan, rows)
+        rows, is_bayes = window.rows, isinstance(self.fitted, Model)
+        trusted = rows if is_bayes and wanted is None else self.trusted(rows)
         mean = self._means(rows if is_bayes else trusted, window.positions)
         mean *= self.units.spread
         mean += self.units.centre
@@ -96,15 +97,11 @@ class Unordered:
         n, rank = factors.loadings.shape
         deviates = factors.errors(roots, noise(n + rank)[some])[wanted] / np.sqrt(variances)
         # The columns' own errors, which all rows of a draw share: as in a Bayesian regression of
-        # each column on the scores, whose cases are the rows that are about complete.
-        shared, cases = noise(rank + 2, n), np.maximum(self.counts * self._completeness, 2)[col]
+        # each column on the scores. Those are uncertain too, so a row counts as half a case.
+        shared, cases = noise(rank + 2, n), np.maximum(self.counts / 2, 2)[col]
         deviates *= np.exp(shared[col, 1] / np.sqrt(2 * cases) - 1 / (2 * cases))
         deviates += (shared[:, 0] + scores @ shared[:, 2:].T)[wanted] / np.sqrt(cases)
         return features, deviates / np.sqrt(1 + (1 + sizes[row]) / cases)
-
-    @property
-    def _completeness(self) -> float:
-        return float(self.counts.mean() / max(self.counts.max(), 1))
 
 
 def _of_ppca(gaussian: RowGaussian, units: Units) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -25,11 +25,13 @@ class RowGaussian:
         """B, such that B.T @ B is the inverse of the covariance."""
         return (self.axes / np.sqrt(self.variances)).T
 
-    def condition(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def condition(
+        self, rows: np.ndarray, normals: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Rows less the mean, with each NaN at its expected value; and their covariances' sum.
 
         With the precision P, the gaps g of a row have the covariance inv(P_gg), so a row costs the
-        cube of its gaps and not of the rank.
+        cube of its gaps and not of the rank. With standard `normals` for all cells, gaps are drawn.
         """
         n, gaps = len(self.mean), np.isnan(rows)
         precision = self.whiten().T @ self.whiten()
@@ -42,5 +44,8 @@ class RowGaussian:
                 pairs = n * at[:, :, None] + at[:, None, :]
                 covariances = np.linalg.inv(precision.ravel()[pairs])
                 filled[some, at] = -(covariances @ pull[some, at][..., None])[..., 0]
+                if normals is not None:
+                    roots = np.linalg.cholesky(covariances)
+                    filled[some, at] += (roots @ normals[some, at][..., None])[..., 0]
                 spread += np.bincount(pairs.ravel(), covariances.ravel(), n * n)
         return filled, spread.reshape(n, n)
