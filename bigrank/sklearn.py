@@ -133,12 +133,10 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _layer(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = self._checked(X, reset=False)
-        gapped = np.flatnonzero(np.isnan(X).any(axis=1))
+        gapped = np.isnan(X).any(axis=1)
         result = np.zeros_like(X) if self._kind == STD else X
-        # Pieces of one draw would share their random numbers.
-        for piece in pieces(len(gapped), X.shape[1]) if self._kind <= FILLS else [slice(None)]:
-            layer = self._filler.layer_of(X[gapped[piece]].astype(float), self._kind)
-            result[gapped[piece]] = layer if self._kind == STD else np.nan_to_num(layer)
+        layer = self._filler.layer_of(X[gapped].astype(float, copy=False), self._kind)
+        result[gapped] = layer if self._kind == STD else np.nan_to_num(layer, copy=False)
         return result
 
     def _checked(self, X: Any, reset: bool) -> np.ndarray:

@@ -120,7 +120,7 @@ class Columned(Table):
         asides, blanks = list[np.ndarray](), list[np.ndarray]()
         decimal = self.job.options.decimal
         times = None if self._time is None else Times(self.head, self._time, decimal)
-        # The columns with a fraction in a line that is not a record, such as one of means.
+        # The columns with a fraction in any line, even one that is not fitted, such as of means.
         self._fractional = np.zeros(len(self.columns), bool)
 
         def runs() -> Iterator[np.ndarray]:
@@ -131,7 +131,7 @@ class Columned(Table):
                 blanks.append(blank)
                 if times is not None:
                     times.read(chunk, aside)
-                self._fractional |= (values[aside] % 1 > 0).any(axis=0)
+                self._fractional |= (np.floor(values) < values).any(axis=0)
                 counts[:] += (~np.isnan(values)).sum(axis=0), parsed.bad.sum(axis=0)
                 for j in {*np.flatnonzero(parsed.bad.any(axis=0)).tolist()} - problems.keys():
                     i, column = int(parsed.bad[:, j].argmax()), self.columns[j]

@@ -27,8 +27,8 @@ from bigrank.ingest.text import Lines, encoding_of, from_line, read_lines
 Opener = Callable[[], AbstractContextManager[Stream]]
 # The new numbers of a record's cells, by column. None empties a cell.
 Changes = dict[int, float | None]
-# A fill is written to this many digits of its column's spread, and to at least so many of its own.
-_DIGITS, _OWN_DIGITS = 6, 4
+# A fill is written to this many digits of its column's spread, or of its own if it is smaller.
+_DIGITS = 6
 # What keeps a line from being cut at its delimiters; the second is for one delimited by tabs.
 _INTRICATE = re.compile('[" \t\ufeff]'), re.compile('[" \ufeff]')
 
@@ -70,12 +70,10 @@ class SheetFile(Columned):
 
 def _rounded(part: Part, columns: np.ndarray, layer: Layer) -> Iterator[float | None]:
     """The cells that change, which lie in `columns`, with no more digits than matter."""
-
-    def places(sizes: np.ndarray, digits: int) -> np.ndarray:
-        return digits - 1 - np.floor(np.log10(np.where(sizes > 0, sizes, 1))).astype(int)
-
     values = part.values[part.filled]
-    kept = np.maximum(places(layer.spread, _DIGITS)[columns], places(abs(values), _OWN_DIGITS))
+    spread, sizes = layer.spread[columns], abs(values)
+    sizes = np.where(spread > 0, np.fmin(spread, sizes), sizes)
+    kept = _DIGITS - 1 - np.floor(np.log10(np.where(sizes > 0, sizes, 1))).astype(int)
     whole = layer.whole[columns] & (layer.kind != STD) & (abs(values) < 2**53)
     for value, digits, is_whole in zip(values.tolist(), kept.tolist(), whole.tolist(), strict=True):
         yield None if value != value else round(value) if is_whole else round(value, digits) + 0.0

@@ -167,7 +167,7 @@ def test_an_output_is_never_lost(tmp_path, people):
     (tmp_path / "words.csv").write_text("a,b\nx,y\nz,w\n")
     before = source.read_bytes()
     with pytest.raises(InputError, match="already exists"):
-        bigrank.complete(tmp_path / "absent.csv", output=source)
+        bigrank.complete(tmp_path / "words.csv", output=source)
     with pytest.raises(InputError, match="no columns of numbers"):
         bigrank.complete(tmp_path / "words.csv", output=source, force=True)
     with pytest.raises(InputError, match="cannot write"):

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from sklearn.base import clone
@@ -45,6 +46,30 @@ def test_unseen_rows_after_pickling(low_rank, n, method):
     assert imputer.method_ == method and np.sqrt(np.mean((filled - whole[100:]) ** 2)) < 0.02
     np.testing.assert_allclose(imputer.transform(gapped[-1:]), filled[-1:], atol=1e-9)
     assert np.abs(imputer.transform(np.full((1, n), np.nan)) - whole[:100].mean(axis=0)).max() < 0.3
+
+
+def test_deviations_and_draws_follow_set_output(people):
+    frame = people.frame.drop(columns="town").set_index("name")
+    imputer = LowRankImputer().set_output(transform="pandas").fit(frame[:100])
+    filled, std = imputer.transform(frame, return_std=True)
+    pd.testing.assert_frame_equal(std > 0, frame.isna())
+    first, second = imputer.draw(frame, 2)
+    pd.testing.assert_frame_equal(first != second, frame.isna())
+    pd.testing.assert_frame_equal(imputer.draw(frame, 1)[0], first)
+    pd.testing.assert_frame_equal(imputer.transform(frame), filled)
+    whole = frame.dropna()
+    assert imputer.draw(whole, 1)[0].equals(whole)
+    with pytest.raises(ValueError, match="n_draws"):
+        imputer.draw(frame, 0)
+
+
+def test_transforms_and_whole_numbers(people):
+    frame = people.frame[["age", "income", "mass"]].round({"age": 0})
+    imputer = LowRankImputer(column_transform="log", whole_numbers=True, loss="robust")
+    filled = imputer.fit_transform(frame)
+    assert imputer.transforms_ == {"log": list(frame)}
+    assert (filled % 1 == 0).all(axis=0).tolist() == [True, False, False]
+    assert imputer.fit(frame.to_numpy()).transforms_ == {"log": [0, 1, 2]}
 
 
 def test_an_empty_column_is_kept():

@@ -56,7 +56,9 @@ def test_fills_respect_a_scale_but_not_a_chance_extreme():
     x = np.random.default_rng(0).normal(size=200)
     table = np.column_stack([x, np.clip(3 + 2 * x, 1, 5), np.exp(x), -x, np.full(200, 0.3)])
     table[0] = [-9, *[np.nan] * 4]
-    assert bigrank.complete(table)[0] == pytest.approx([-9, 1, 0, 9, 0.3], rel=1e-3)
+    assert bigrank.complete(table)[0] == pytest.approx([-9, 1, np.exp(-9), 9, 0.3], rel=1e-3)
+    filled = bigrank.complete(table, transform="none")
+    assert filled[0] == pytest.approx([-9, 1, table[1:, 2].min() / 2, 9, 0.3], rel=1e-3)
 
 
 def test_degenerate_tables():
