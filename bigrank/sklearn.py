@@ -8,9 +8,9 @@ import numpy as np
 
 from bigrank.errors import warn, whole
 from bigrank.impute.account import log_transforms
-from bigrank.impute.filler import fit_rows
-from bigrank.impute.layers import FILLS, STD
-from bigrank.impute.request import Request
+from bigrank.impute.filling.filler import fit_rows
+from bigrank.impute.filling.layers import FILLS, STD
+from bigrank.impute.filling.request import Request
 from bigrank.serve.predicting import pieces
 
 try:

@@ -1,4 +1,4 @@
-"""How often intervals of fills, and of pooled estimates, hold the truth. See docs/uncertainty.md."""
+"""How often intervals of fills, and of estimates, hold the truth. See docs/uncertainty.md."""
 
 import argparse
 import warnings
@@ -26,7 +26,8 @@ def simulated(seed, rows=200):
     rng = np.random.default_rng(seed)
     x = rng.multivariate_normal(np.zeros(4), 0.5 + 0.5 * np.eye(4), rows)
     table = np.column_stack([x, x @ [1, 0.5, -0.5, 0] + rng.normal(size=rows)])
-    chances = np.outer(1 / (1 + np.exp(1 - x[:, 1])), [1, 0, 0, 0, 1]) + [0, 0, 0.15, 0.15, 0]
+    chances = np.outer(1 / (1 + np.exp(1 - x[:, 1])), [1, 0, 0, 0, 1])
+    chances[:, 2:4] = 0.15
     return np.where(rng.random(table.shape) < chances, np.nan, table)
 
 

@@ -36,7 +36,8 @@ from bigrank.cli.reading import reading_options_without_implicit
 @click.option(
     "--ordered",
     metavar="DIM",
-    help="Neighbours are alike along this: rows, columns, a column of times or a cube's dimension.",
+    help="Neighbours are alike along this: rows, columns, a column of times or a cube's dimension; "
+    "or none. Default: along any time, if they are.",
 )
 @click.option(
     "--loss",
@@ -105,7 +106,7 @@ def command(
         done = complete(table, output=output, progress=progress, **options, **reading)
     lines = [
         f"Filled {done['filled']:,} of {done['rows']:,} x {done['cols']:,} cells with "
-        f"{done['method']} at rank {done['rank']}."
+        f"{done['method']} at rank {done['rank']}{', in order' * done['ordered']}."
     ]
     lines += describe_transforms(done["transforms"])
     if done["kept"]:

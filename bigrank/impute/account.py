@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import warn
-from bigrank.impute.request import Arrangement
+from bigrank.impute.filling.request import Arrangement
 from bigrank.impute.table import Table
-from bigrank.ingest.batches import counted
+from bigrank.ingest.batches import counted, quoted
 from bigrank.store import COLS, ROWS
 
 _LISTED = 20
@@ -18,10 +18,10 @@ IN_SUMMARY = "in_summary"
 
 
 def check_gaps(table: Table, arrangement: Arrangement) -> int:
-    """Warn of lines with no values and of a table with no gaps. Counts what nothing can fill."""
+    """Warn of series with no values and of a table with no gaps. Counts what nothing can fill."""
     sizes = table.records, table.store.shape[1]
     empty = (
-        np.flatnonzero((table.store.counts(ROWS) == 0) & ~table.aside),
+        _empty_rows(table),
         np.flatnonzero(table.store.counts(COLS) == 0),
     )
     series = 1 - arrangement.records
@@ -34,15 +34,32 @@ def check_gaps(table: Table, arrangement: Arrangement) -> int:
             "the table's numbers have no gaps; --missing names a marker for them, and "
             "--layout triples reads one entry a line"
         )
-    if arrangement.steps is None and len(rows := empty[ROWS]):
-        line = "a line with no cells" if table.is_bare else "a row with no values"
+    return sizes[arrangement.records] * len(lost)
+
+
+def warn_of_empty_rows(table: Table, arrangement: Arrangement) -> None:
+    """Unless the user has said that they are in order. `arrangement` is the one that was used."""
+    if not len(rows := _empty_rows(table)):
+        return
+    line = "a line with no cells" if table.is_bare else "a row with no values"
+    start = f"{table.place_of(ROWS, int(rows[0]))}: {line} is filled from nothing but"
+    others = f" (like {len(rows) - 1:,} more)" * (len(rows) > 1)
+    if arrangement.assumed is not None:
+        warn(f"{start} its neighbours{others}; {assumed_order(arrangement.assumed)}")
+    elif arrangement.steps is None:
         warn(
-            f"{table.place_of(ROWS, int(rows[0]))}: {line} is filled from nothing but the columns' "
-            f"averages{f' (like {len(rows) - 1:,} more)' * (len(rows) > 1)}; "
+            f"{start} the columns' averages{others}; "
             f"{'remove such lines if they are only spacing, and ' * table.is_bare}"
             "if the rows are in order, --ordered (ordered=) uses their neighbours"
         )
-    return sizes[arrangement.records] * len(lost)
+
+
+def assumed_order(name: str) -> str:
+    return f"the order of {quoted(name)} was assumed; --ordered (ordered=) with it confirms that"
+
+
+def _empty_rows(table: Table) -> np.ndarray:
+    return np.flatnonzero((table.store.counts(ROWS) == 0) & ~table.aside)
 
 
 def named_summary(

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import BigrankError, InputError, warn
-from bigrank.impute.entries import Memory, store_rows
-from bigrank.impute.layers import STD
+from bigrank.impute.filling.entries import Memory, store_rows
+from bigrank.impute.filling.layers import STD
 from bigrank.impute.table import Part, Table, nullable
-from bigrank.impute.times import AXES, Ordered, Times, time_column
+from bigrank.impute.times import AXES, Ordered, Times, columns_of_dates, time_column
 from bigrank.ingest import names
 from bigrank.ingest.arrow import from_text, is_text, plain
 from bigrank.ingest.batches import counted
@@ -83,6 +83,9 @@ class Columned(Table):
         self.fills_empty_columns = self.axis_of(ordered) == COLS
         self._texts = {*range(sheet.width)} - {*numbers} - kept
         self.columns = [c for c in numbers if c not in kept and not _is_id(sheet, c, self.job)]
+        self._is_time_asked = ordered is not None
+        if ordered is None and len(dates := {*columns_of_dates(sheet)} - {*self.columns}) == 1:
+            self._time = dates.pop()
         while (store := self._stored(path, memory)) is None:
             pass
         self.store = store
@@ -124,13 +127,19 @@ class Columned(Table):
         self._fractional = np.zeros(len(self.columns), bool)
 
         def runs() -> Iterator[np.ndarray]:
+            nonlocal times
             for chunk, parsed, values, aside, blank in self._judged():
                 if all(earlier.all() for earlier in asides):
                     derived.update(derived_columns(values, ~np.isnan(values)))
                 asides.append(aside)
                 blanks.append(blank)
-                if times is not None:
-                    times.read(chunk, aside)
+                try:
+                    if times is not None:
+                        times.read(chunk, aside)
+                except InputError:
+                    if self._is_time_asked:
+                        raise
+                    times = None
                 self._fractional |= (np.floor(values) < values).any(axis=0)
                 counts[:] += (~np.isnan(values)).sum(axis=0), parsed.bad.sum(axis=0)
                 for j in {*np.flatnonzero(parsed.bad.any(axis=0)).tolist()} - problems.keys():
@@ -156,7 +165,8 @@ class Columned(Table):
                 )
             warn(f"left {counted(int(counts[1].sum()), 'cell')} alone; the first: {problem}")
         self.aside = np.concatenate(asides)
-        self.times = None if times is None else times.numbers()
+        if times is not None and self._time is not None:
+            self.times, self.time_name = times.numbers(), self.label(self._time)
         self.is_bare = self.head.untyped and len(self.columns) == self.head.width
         if self.is_bare:
             self.aside &= ~_rows_of_gaps(np.concatenate(blanks), store)

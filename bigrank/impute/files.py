@@ -13,7 +13,7 @@ import numpy as np
 
 from bigrank.errors import BigrankError, require, warn
 from bigrank.impute.columns import Columned
-from bigrank.impute.layers import FILLS, STD, Layer
+from bigrank.impute.filling.layers import FILLS, STD, Layer
 from bigrank.impute.table import Part
 from bigrank.ingest.batches import counted
 from bigrank.ingest.dialect import BLANKS, Record, _cell_pattern, split_records

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import InputError, require
-from bigrank.impute.layers import FILLS
+from bigrank.impute.filling.layers import FILLS
+from bigrank.impute.filling.request import Request
 from bigrank.impute.pixels import fill_pixels
-from bigrank.impute.request import Request
 from bigrank.ingest.objects import is_path, library_of
 from bigrank.io import output_file
 

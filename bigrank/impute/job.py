@@ -8,12 +8,13 @@ from typing import Any
 
 from bigrank.engine import current_client
 from bigrank.errors import InputError
-from bigrank.impute.account import check_gaps, named_summary, told
+from bigrank.impute.account import check_gaps, named_summary, told, warn_of_empty_rows
 from bigrank.impute.columns import Keep
-from bigrank.impute.cube import complete_cube, open_cube
-from bigrank.impute.filler import fit_filler
+from bigrank.impute.cubes.job import complete_cube, open_cube
+from bigrank.impute.filling.filler import fit_filler
+from bigrank.impute.filling.layers import FILLS
+from bigrank.impute.filling.request import UNORDERED, Progress, Request
 from bigrank.impute.image import complete_image, is_image
-from bigrank.impute.layers import FILLS
 from bigrank.impute.order import arrange
 from bigrank.impute.outputs import (
     Outputs,
@@ -24,7 +25,6 @@ from bigrank.impute.outputs import (
     name_outputs,
     require_outputs_apart,
 )
-from bigrank.impute.request import Progress, Request
 from bigrank.impute.sources import open_table
 from bigrank.impute.times import Ordered
 from bigrank.impute.writers import claim, require_room
@@ -68,7 +68,8 @@ def complete(
 
     Columns of text, of ids and those in `keep` pass through. `mask` is true or white at an image's
     gaps. `ordered` says where neighbours are alike: along "rows", "columns", a column of times or
-    a cube's dimension. `loss="robust"` gives outliers little weight. `transform` is "log", "sqrt",
+    a cube's dimension; by default along any time, and with "none" nowhere.
+    `loss="robust"` gives outliers little weight. `transform` is "log", "sqrt",
     "none", or "auto" to choose for each column by hidden cells. With `whole_numbers`, columns of
     whole numbers get whole fills.
 
@@ -101,7 +102,7 @@ def complete(
     if is_image(table):
         given: dict[str, Any] = {
             "keep": keep,
-            "ordered": ordered is not None,
+            "ordered": ordered not in (None, UNORDERED),
             "whole_numbers": whole_numbers,
         }
         given |= {"transform": transform not in ("auto", "none"), "client": client is not None}
@@ -142,6 +143,7 @@ def _complete_table(
         arrangement = arrange(table, ordered)
         unfilled = check_gaps(table, arrangement)
         filler = fit_filler(table.store, request, table.name_of, arrangement)
+        warn_of_empty_rows(table, filler.arrangement)
         summary = named_summary(table, arrangement, filler.summary)
         # The fills come last: they are the ones to count, and a pipe cannot take them back.
         for kind in sorted(outputs, key=lambda kind: kind == FILLS):

@@ -1,4 +1,4 @@
-"""A matrix with coordinates, on its way to a format for tables. `cube.py` has the others."""
+"""A matrix with coordinates, on its way to a format for tables. `cubes/` has the others."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from bigrank.impute.entries import Memory
+from bigrank.impute.filling.entries import Memory
 from bigrank.impute.table import ArrayTable, Part
+from bigrank.impute.times import times_of
 from bigrank.ingest.job import Job
 from bigrank.ingest.labelled import Labelled
 from bigrank.ingest.sources import positional_store
@@ -16,11 +17,12 @@ from bigrank.ingest.sources import positional_store
 class LabelledTable(ArrayTable):
     """Its store has positions for ids, so that a repeated label merges nothing."""
 
-    def __init__(
-        self, matrix: Labelled, source: Any, job: Job, reading: dict[str, Any], memory: Memory
-    ) -> None:
+    def __init__(self, matrix: Labelled, job: Job, reading: dict[str, Any], memory: Memory) -> None:
         self._matrix, self._rows, self._cols = matrix, matrix.ids(0, job), matrix.ids(1, job)
         super().__init__(positional_store(matrix, reading, memory), matrix.cells.dtype, memory)
+        self.dims = tuple(map(str, matrix.row_dims + matrix.col_dims))
+        if self._rows is not None and matrix.time_dim in matrix.row_dims:
+            self.times, self.time_name = times_of(self._rows), self.dims[0]
 
     def runs(self) -> Iterator[Part]:
         top = 0

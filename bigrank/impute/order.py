@@ -3,31 +3,32 @@
 import numpy as np
 
 from bigrank.errors import InputError, warn
-from bigrank.impute.request import Arrangement, steps_of
+from bigrank.impute.filling.request import FEW, UNORDERED, Arrangement, is_series, steps_of
 from bigrank.impute.table import Table
 from bigrank.impute.times import Ordered, times_of
 from bigrank.store import COLS, ROWS
 
-# With a larger share of steps that go back or stand still, the lines are not a few long series.
-_FEW = 0.2
 _PANELS = "several series, such as stations, must each be in one piece"
 
 
 def arrange(table: Table, ordered: Ordered) -> Arrangement:
     """Lines that are not records take no time, so the series runs on across them."""
-    if ordered is None:
+    if ordered == UNORDERED or (ordered is None and table.times is None):
         return Arrangement()
-    axis = table.axis_of(ordered)
+    axis = ROWS if ordered is None else table.axis_of(ordered)
     times = _times(table, axis)
     steps = np.zeros(table.store.shape[axis])
-    steps[~table.aside if axis == ROWS else slice(None)] = steps_of(times)
+    steps[~table.aside if axis == ROWS else slice(None)] = own = steps_of(times)
     steps[0] = np.inf
+    if ordered is None:
+        assumed = Arrangement(steps=steps, assumed=table.time_name)
+        return assumed if is_series(own) else Arrangement()
     _check(table, axis, steps)
     return Arrangement(axis, axis == COLS, steps)
 
 
 def _times(table: Table, axis: int) -> np.ndarray:
-    if table.times is not None:
+    if table.times is not None and axis == ROWS:
         return table.times
     ids = table.store.col_ids if axis == COLS else table.store.row_ids
     labels = table.coordinate(axis)
@@ -46,13 +47,13 @@ def _check(table: Table, axis: int, steps: np.ndarray) -> None:
     lines = "columns" if axis == COLS else "rows"
     later = (np.flatnonzero(~table.aside) if axis == ROWS else np.arange(len(steps)))[1:]
     back, still = later[np.isinf(steps[later])], later[steps[later] == 0]
-    if len(back) > _FEW * len(later):
+    if len(back) > FEW * len(later):
         raise InputError(
             f"--ordered: the {lines} are not in order, as the time turns back {len(back):,} times "
             f"in {len(later):,} steps (the first: {table.place_of(axis, int(back[0]))}); sort them "
             f"by time, and {_PANELS}"
         )
-    if len(still) > _FEW * len(later):
+    if len(still) > FEW * len(later):
         warn(
             f"{len(still):,} {lines} have the time of the one before, and are taken to be like it "
             f"(the first: {table.place_of(axis, int(still[0]))}); {_PANELS}"

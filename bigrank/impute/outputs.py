@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import Any
 
 from bigrank.errors import InputError
-from bigrank.impute.layers import FILLS, STD
+from bigrank.impute.filling.layers import FILLS, STD
 from bigrank.io import require_apart
 from bigrank.io.overlap import are_nested
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bigrank.impute.filler import fit_rows
-from bigrank.impute.layers import Filler
-from bigrank.impute.request import Request
+from bigrank.impute.filling.filler import fit_rows
+from bigrank.impute.filling.layers import Filler
+from bigrank.impute.filling.request import Request
 
 _SIDE, _STRIDE = 6, 3
 # Patches to learn from, and pixels to choose on.

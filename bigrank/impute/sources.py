@@ -12,8 +12,8 @@ import numpy as np
 from bigrank.errors import InputError
 from bigrank.impute.columns import Columned, Keep
 from bigrank.impute.files import Delimited, Opener, Workbook
+from bigrank.impute.filling.request import Request
 from bigrank.impute.labelled import LabelledTable
-from bigrank.impute.request import Request
 from bigrank.impute.table import ArrayTable, Table
 from bigrank.impute.times import Ordered
 from bigrank.impute.typed import Frame, PandasFrame, Typed
@@ -88,9 +88,7 @@ def _from_variables(
             if matrix := labelled_matrix(whole, whole.name, job.options):
                 if len(matrix.dims) > 2:
                     raise InputError(f"{whole.name} is a cube, which must be given by its path")
-                table = LabelledTable(matrix, None, job, reading, request.memory)
-                table.dims = tuple(map(str, matrix.row_dims + matrix.col_dims))
-                return table
+                return LabelledTable(matrix, job, reading, request.memory)
             if len(whole.data) == 1 and not (cells := whole.by_key[whole.data[0]]).dtype.names:
                 return _as_array(cells, cells.dtype, {**reading, "layout": "table"}, request)
     return _as_array(source.name if isinstance(source, File) else source, None, reading, request)

@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from bigrank.budget import memory_budget
 from bigrank.errors import InputError
-from bigrank.impute.entries import Memory, dense_rows
-from bigrank.impute.layers import STD, Layer
+from bigrank.impute.filling.entries import Memory, dense_rows
+from bigrank.impute.filling.layers import STD, Layer
 from bigrank.impute.times import AXES, Ordered
 from bigrank.ingest.arrow import from_numpy, plain
 from bigrank.ingest.batches import quoted
@@ -36,8 +36,9 @@ class Table(ABC):
     kept: tuple[str, ...] = ()
     # Which of the store's rows are not records, such as totals and blank lines.
     aside: np.ndarray
-    # The records' times, if they are ordered by a column.
+    # The records' times, if they have any, and what those are called.
     times: np.ndarray | None = None
+    time_name = ""
     # The names of the two dimensions, if they have any.
     dims: tuple[str, ...] = ()
     # Whether it is a text of nothing but numbers, in which a row of gaps looks like spacing.

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigrank.errors import InputError
+from bigrank.impute.filling.request import UNORDERED
 from bigrank.ingest import ReadOptions, names
 from bigrank.ingest.batches import Timing
 from bigrank.ingest.cells import are_times
@@ -25,14 +26,13 @@ def time_column(sheet: Sheet, ordered: Ordered, index: list[int] | None) -> int 
 
     `index` has the columns of a pandas index, if the table has one, and none if it only counts.
     """
-    if ordered is None or ordered in AXES:
+    if ordered is None or ordered in (UNORDERED, *AXES):
         return None
     header = sheet.header or [""] * sheet.width
     if ordered in ("index", "time") and ordered not in map(names.simple, header):
         if ordered == "time":
             ends = end_columns([*range(sheet.width)])
-            found = [c for c in ends if are_times(sheet.cells(c)) and not names.is_code(header[c])]
-            found = found or [c for c in ends if names.is_time(header[c])]
+            found = columns_of_dates(sheet) or [c for c in ends if names.is_time(header[c])]
         elif index is None:
             found = [0] if sheet.header and names.is_index(header[0]) else []
         elif not (found := index):
@@ -46,6 +46,11 @@ def time_column(sheet: Sheet, ordered: Ordered, index: list[int] | None) -> int 
         return find_column(sheet, ordered, "--ordered")
     except InputError as error:
         raise InputError(f"{error}, or else 'rows' or 'columns'") from None
+
+
+def columns_of_dates(sheet: Sheet) -> list[int]:
+    header, ends = sheet.header or [""] * sheet.width, end_columns([*range(sheet.width)])
+    return [c for c in ends if are_times(sheet.cells(c)) and not names.is_code(header[c])]
 
 
 class Times:

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from bigrank.errors import InputError
 from bigrank.impute.columns import Columned, Keep
-from bigrank.impute.entries import Memory
-from bigrank.impute.layers import STD, Layer
+from bigrank.impute.filling.entries import Memory
+from bigrank.impute.filling.layers import STD, Layer
 from bigrank.impute.table import Part, nullable
 from bigrank.impute.times import Ordered
 from bigrank.ingest.arrow import concatenated, from_numpy

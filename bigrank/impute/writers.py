@@ -19,8 +19,8 @@ import pyarrow as pa
 
 from bigrank.budget import format_bytes, memory_budget
 from bigrank.errors import InputError, require, warn
+from bigrank.impute.filling.layers import FILLS, Layer
 from bigrank.impute.labelled import LabelledTable
-from bigrank.impute.layers import FILLS, Layer
 from bigrank.impute.outputs import Outputs
 from bigrank.impute.table import ArrayTable, Table, nullable
 from bigrank.ingest.arrow import concatenated, from_text, is_text, plain

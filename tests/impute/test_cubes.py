@@ -18,8 +18,10 @@ from s3_server import s3_url  # noqa: F401
 import bigrank
 from bigrank import BigrankError, BigrankWarning, InputError
 from bigrank.engine import connect
-from bigrank.impute import cube, cube_axes, cube_layers
-from bigrank.impute.layers import Layer
+from bigrank.impute.cubes import axes as cube_axes
+from bigrank.impute.cubes import job as cube
+from bigrank.impute.cubes import layers as cube_layers
+from bigrank.impute.filling.layers import Layer
 from bigrank.store import COLS, ROWS
 
 pytestmark = pytest.mark.filterwarnings("error::bigrank.BigrankWarning")
@@ -350,7 +352,7 @@ def test_empty_steps_are_told_unless_they_are_ordered():
 
 
 def test_large_companions_and_odd_attributes_are_copied(tmp_path, monkeypatch, small_tasks):
-    monkeypatch.setattr("bigrank.impute.cube_formats._SMALL", 50)
+    monkeypatch.setattr("bigrank.impute.cubes.formats._SMALL", 50)
     source = field().assign(quality=(("time", "lat", "lon"), _t.astype(np.uint8)))
     source.attrs |= {"history": {"by": None}, "final": True}
     bigrank.complete(source.chunk(time=9), output=tmp_path / "a.zarr", variable="t2m")

@@ -9,8 +9,8 @@ import numpy as np
 from bigrank.factorize.priors import Ridge
 from bigrank.factorize.regression import Factors, Regression
 from bigrank.factorize.row_solvers import unpack
-from bigrank.impute.entries import entries_of
-from bigrank.impute.prediction import CELLS, COVARIANCES
+from bigrank.impute.filling.entries import entries_of
+from bigrank.impute.filling.prediction import CELLS, COVARIANCES
 from bigrank.linalg.tall import row_blocks
 
 # A cell is an outlier if the rest of its row misses it by so many standard deviations.

@@ -5,19 +5,26 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bigrank.impute.chain import Chain, solved
-from bigrank.impute.factor_model import FactorModel
-from bigrank.impute.prediction import CELLS, COVARIANCES, Noise, Prediction, Window, windows
-from bigrank.impute.process import Processes, product
+from bigrank.impute.filling.chain import Chain, solved
+from bigrank.impute.filling.factor_model import FactorModel
+from bigrank.impute.filling.prediction import (
+    CELLS,
+    COVARIANCES,
+    NARROW,
+    Noise,
+    Prediction,
+    Window,
+    windows,
+)
+from bigrank.impute.filling.process import Processes, product
 
 # A window has at least so many records, and a quarter as many again on either side.
 _LEAST_HEIGHT = 64
-# Up to this many series, double precision costs little, and some may follow from others exactly.
-_NARROW = 64
 
 
 def precision_for(series: int) -> np.dtype:
-    return np.dtype(np.float64 if series <= _NARROW else np.float32)
+    """Among few series double precision costs little, and some may follow from others exactly."""
+    return np.dtype(np.float64 if series <= NARROW else np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +41,8 @@ class Ordered:
     mixing: np.ndarray
     factors: Processes
     residual: Processes
-    robust: bool = False
+    # For a robust loss: a model of y that finds the outliers within a record.
+    screen: FactorModel | None = None
 
     @property
     def halo(self) -> int:
@@ -59,7 +67,9 @@ class Ordered:
     ) -> Prediction:
         assert window.steps is not None
         standard = (window.rows - self.centre) / self.spread
-        chain, filled = solved(partial(_Records, self, window.steps), standard, self.robust)
+        if self.screen is not None:
+            standard[self.screen.outliers(self.screen.whitened(standard))] = np.nan
+        chain, filled = solved(partial(_Records, self, window.steps), standard, bool(self.screen))
         mean = filled * self.spread + self.centre
         if wanted is None:
             return Prediction(mean)

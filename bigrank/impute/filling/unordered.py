@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigrank.factorize.ppca import Units
-from bigrank.impute.entries import entries_of
-from bigrank.impute.factor_model import FactorModel
-from bigrank.impute.prediction import Noise, Prediction, Window
+from bigrank.impute.filling.entries import entries_of
+from bigrank.impute.filling.factor_model import FactorModel
+from bigrank.impute.filling.prediction import Noise, Prediction, Window
 from bigrank.linalg.gaussian_rows import RowGaussian
 from bigrank.serve import Model
 from bigrank.serve.solving import fold_rows

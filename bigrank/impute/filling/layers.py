@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bigrank.impute.augmentation import Augmentation
-from bigrank.impute.calibration import Calibration
-from bigrank.impute.entries import DenseRows
-from bigrank.impute.limits import Limits
-from bigrank.impute.prediction import CELLS, Predictor, Window, windows
-from bigrank.impute.request import Arrangement
-from bigrank.impute.transforms import Transform
+from bigrank.impute.filling.augmentation import Augmentation
+from bigrank.impute.filling.calibration import Calibration
+from bigrank.impute.filling.entries import DenseRows
+from bigrank.impute.filling.limits import Limits
+from bigrank.impute.filling.prediction import CELLS, Predictor, Window, windows
+from bigrank.impute.filling.request import Arrangement
+from bigrank.impute.filling.transforms import Transform
 from bigrank.store import COLS, ROWS, Store
 
 # The kinds of layer. A draw's kind is its number, from 1.

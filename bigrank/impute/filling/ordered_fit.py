@@ -4,19 +4,20 @@ import itertools
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
-from bigrank.impute.chain import Chain
-from bigrank.impute.ordered import Ordered, OrderedColumns, precision_for
-from bigrank.impute.process import Processes, autocovariances
-from bigrank.impute.request import Request
+from bigrank.impute.filling.chain import Chain
+from bigrank.impute.filling.ordered import Ordered, OrderedColumns, precision_for
+from bigrank.impute.filling.prediction import NARROW
+from bigrank.impute.filling.process import Processes, autocovariances
+from bigrank.impute.filling.request import Request
 from bigrank.linalg import gaussian
 
-MOST_FACTORS = 100
+_MOST_FACTORS = 100
 # The shrinkage is a power of this base, within these exponents.
 _BASE, _EXPONENTS = 4.0, range(-12, 3)
 # A round must lower the squared error on the hidden cells by this share.
@@ -41,7 +42,7 @@ class Moments:
     @classmethod
     def of(cls, filled: np.ndarray, steps: np.ndarray, request: Request) -> "Moments":
         n, whole = filled.shape[1], autocovariances(filled, steps).sum(axis=1)
-        basis = _basis(filled, steps, whole, min(request.rank or MOST_FACTORS, n), request.seed)
+        basis = _basis(filled, steps, whole, min(request.rank or _MOST_FACTORS, n), request.seed)
         scores = filled @ basis
         residual = autocovariances(filled - scores @ basis.T, steps).sum(axis=1)
         # Equal values have no process of their own.
@@ -89,9 +90,16 @@ def _basis(
     return np.ascontiguousarray(last @ axes[:, kept])
 
 
+class Fold(NamedTuple):
+    """The standardised table, with fills in its gaps and in some hidden cells."""
+
+    hidden: np.ndarray
+    filled: np.ndarray
+
+
 def first_fill(
     standard: np.ndarray, steps: np.ndarray, hidden: np.ndarray, unordered: np.ndarray
-) -> np.ndarray:
+) -> Fold:
     """Interpolation near a value, and far from one the `unordered` fills, as hidden cells show."""
     gaps, dtype = np.isnan(standard) | hidden, precision_for(standard.shape[1])
     walk = Processes(np.array([0.995]), np.zeros(1), np.ones(1))
@@ -105,15 +113,7 @@ def first_fill(
     # Where no hidden cell is as far from a value, the weight is that of the nearer ones.
     weights = np.maximum.accumulate(np.clip(gains / np.maximum(squares, 1e-300), 0, 1))
     weights = weights if hidden.any() else np.full(size, 0.5)
-    return filled + moves * gaps * weights.astype(dtype)[distance]
-
-
-@dataclass(frozen=True, eq=False)
-class Fold:
-    """The standardised table, with fills in its gaps and in some hidden cells."""
-
-    hidden: np.ndarray
-    filled: np.ndarray
+    return Fold(hidden, filled + moves * gaps * weights.astype(dtype)[distance])
 
 
 def tune(
@@ -124,37 +124,44 @@ def tune(
     A round learns from the fills and makes new ones. That stops helping once the factors follow
     the fills' own errors.
     """
-    gaps, started = np.isnan(standard), time.perf_counter()
-    exponent = -3 if standard.shape[1] <= 64 else -1
+    started, exponent = time.perf_counter(), -3 if standard.shape[1] <= NARROW else -1
     best = np.inf, _BASE**exponent, folds
     for number in range(1, _MOST_ROUNDS + 1):
-        moments = [Moments.of(fold.filled, steps, request) for fold in folds]
-        leading: dict[float, list[Fold]] = {}
-
-        @cache
-        def error(exponent: int) -> float:
-            models = (each.model(_BASE**exponent) for each in moments)  # noqa: B023
-            new = [
-                replace(fold, filled=model.refilled(fold.filled, gaps | fold.hidden, steps))
-                for fold, model in zip(folds, models, strict=True)  # noqa: B023
-            ]
-            total = sum(np.sum((f.filled[f.hidden] - standard[f.hidden]) ** 2) for f in new)
-            if total < min(leading, default=np.inf):  # noqa: B023
-                leading.clear()  # noqa: B023
-                leading[total] = new  # noqa: B023
-            return total
-
-        exponent = _descend(error, exponent)
+        tried = _Round(standard, steps, folds, request)
+        exponent = _descend(tried.error, exponent)
         if request.progress:
-            rank, seconds = moments[0].basis.shape[1], time.perf_counter() - started
+            rank, seconds = tried.moments[0].basis.shape[1], time.perf_counter() - started
             request.progress({"iteration": number, "rank": rank, "seconds": seconds})
-        before, least = best[0], error(exponent)
+        before, least = best[0], tried.error(exponent)
         if least < before:
             best = least, _BASE**exponent, folds
         if not least < before * (1 - _GAIN):
             break
-        (folds,) = leading.values()
+        folds = tried.best
     return best[1:]
+
+
+class _Round:
+    """New fills under each shrinkage that is asked about. It keeps the `best` ones."""
+
+    def __init__(
+        self, standard: np.ndarray, steps: np.ndarray, folds: list[Fold], request: Request
+    ) -> None:
+        self._standard, self._steps, self._folds, self.best = standard, steps, folds, folds
+        self.moments = [Moments.of(fold.filled, steps, request) for fold in folds]
+        self._errors: dict[int, float] = {}
+
+    def error(self, exponent: int) -> float:
+        if exponent not in self._errors:
+            error, folds, gaps = 0.0, [], np.isnan(self._standard)
+            for (hidden, filled), moments in zip(self._folds, self.moments, strict=True):
+                filled = moments.model(_BASE**exponent).refilled(filled, gaps | hidden, self._steps)
+                error += np.square(filled[hidden] - self._standard[hidden]).sum(dtype=float)
+                folds.append(Fold(hidden, filled))
+            if error < min(self._errors.values(), default=np.inf):
+                self.best = folds
+            self._errors[exponent] = error
+        return self._errors[exponent]
 
 
 def _descend(error: Callable[[int], float], start: int) -> int:
@@ -179,4 +186,4 @@ def for_columns(
     scores = (moments.scores / math.sqrt(filled.shape[1])).astype(filled.dtype)
     residual = Processes.of((moments.residual + _LEAST_RESIDUAL * moments.whole)[:, None])
     typical = float(np.median(model.centre)), float(np.median(model.spread))
-    return OrderedColumns(scores, model.unknown(gaps), residual, steps, typical, model.robust)
+    return OrderedColumns(scores, model.unknown(gaps), residual, steps, typical, request.robust)

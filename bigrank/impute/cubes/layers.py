@@ -7,11 +7,11 @@ import numpy as np
 
 from bigrank.engine import Engine, Needs
 from bigrank.engine.workspace import Workspace, is_shared
-from bigrank.impute.cube_gaps import Unobserved
-from bigrank.impute.cube_packing import Packing
-from bigrank.impute.cube_scratch import ScratchCube, Unfolding
-from bigrank.impute.entries import dense_between
-from bigrank.impute.layers import Layer
+from bigrank.impute.cubes.gaps import Unobserved
+from bigrank.impute.cubes.packing import Packing
+from bigrank.impute.cubes.scratch import ScratchCube, Unfolding
+from bigrank.impute.filling.entries import dense_between
+from bigrank.impute.filling.layers import Layer
 from bigrank.ingest.tiles import Tile
 from bigrank.io.places import place
 from bigrank.store import Store

@@ -1,14 +1,15 @@
 """Which of a cube's dimensions make records and series, and what its cells are called."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.impute.cube_scratch import Unfolding
-from bigrank.impute.request import Arrangement, steps_of
+from bigrank.impute.cubes.scratch import Unfolding
+from bigrank.impute.filling.request import UNORDERED, Arrangement, is_series, steps_of
 from bigrank.ingest.batches import quoted
 from bigrank.ingest.labelled import Labelled
 from bigrank.store import COLS, ROWS
@@ -45,7 +46,16 @@ class Axes:
 
 def arrange(matrix: Labelled, ordered: str | None, rows_given: bool) -> Axes:
     """The records are the side with the ordered dimension, or else with time, or else the rows."""
-    dim = None if ordered is None else _dimension(matrix, ordered)
+    if ordered is None and (time := time_of(matrix)) is not None:
+        with suppress(InputError):
+            if is_series(steps_of(_positions(matrix, time))):
+                axes = _along(matrix, time, rows_given)
+                return replace(axes, arrangement=replace(axes.arrangement, assumed=str(time)))
+    is_unordered = ordered is None or ordered == UNORDERED
+    return _along(matrix, None if is_unordered else _dimension(matrix, str(ordered)), rows_given)
+
+
+def _along(matrix: Labelled, dim: Any, rows_given: bool) -> Axes:
     if dim is not None and not rows_given:
         matrix = matrix.with_rows([dim])
     records, series = matrix.sides

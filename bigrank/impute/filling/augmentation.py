@@ -8,20 +8,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigrank.impute.prediction import Noise, Prediction, Window
-from bigrank.impute.unordered import Unordered
+from bigrank.impute.filling.prediction import NARROW, Noise, Prediction, Window
+from bigrank.impute.filling.unordered import Unordered
 from bigrank.linalg.gaussian_rows import RowGaussian
 from bigrank.store import Store
 
-# A table needs so many entries for each number of the covariance, and at most so many columns.
-_ENTRIES, _COLUMNS = 6, 64
+# A table needs so many entries for each number of the covariance.
+_ENTRIES = 6
 # The steps of each draw's chain, and the most cells that it runs on.
 _STEPS, _CELLS = 20, 2**19
 
 
 def suits(store: Store) -> bool:
     n = store.shape[1]
-    return n <= _COLUMNS and store.entries >= _ENTRIES * n * (n + 1) / 2
+    return n <= NARROW and store.entries >= _ENTRIES * n * (n + 1) / 2
 
 
 @dataclass(frozen=True, eq=False)

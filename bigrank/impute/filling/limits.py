@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigrank.impute.samples import Sample
+from bigrank.impute.filling.samples import Sample
 from bigrank.sampling.columns import Columns
 from bigrank.store import Store
 

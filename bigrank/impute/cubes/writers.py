@@ -13,18 +13,18 @@ import numpy as np
 
 from bigrank.engine import Engine, Needs
 from bigrank.errors import BigrankError, InputError, require
-from bigrank.impute.cube_formats import (
+from bigrank.impute.cubes.formats import (
     grid_of,
     in_boxes,
     portable,
     portable_attrs,
     portable_encoding,
 )
-from bigrank.impute.cube_layers import XARRAY_BYTES, client_that_sees, task_cells
-from bigrank.impute.cube_packing import Packing
-from bigrank.impute.cube_scratch import ScratchCube
-from bigrank.impute.cube_source import ROOT, Cube
-from bigrank.impute.request import Request
+from bigrank.impute.cubes.layers import XARRAY_BYTES, client_that_sees, task_cells
+from bigrank.impute.cubes.packing import Packing
+from bigrank.impute.cubes.scratch import ScratchCube
+from bigrank.impute.cubes.source import ROOT, Cube
+from bigrank.impute.filling.request import Request
 from bigrank.ingest.tiles import Tile, shape_of, tiles
 from bigrank.ingest.variables import Variable
 from bigrank.io import Output, output_files, scratch_folder

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bigrank.impute.cube_packing import VALID
-from bigrank.impute.cube_scratch import as_dask
+from bigrank.impute.cubes.packing import VALID
+from bigrank.impute.cubes.scratch import as_dask
 from bigrank.ingest.tiles import shape_of, tiles
 from bigrank.store.spelling import spelling
 

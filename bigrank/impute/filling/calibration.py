@@ -12,6 +12,8 @@ _WIDTH, _COVERED = 1.6449, 0.9
 _MOST_CELLS, _PRIOR, _COLUMN_PRIOR = 2000, 40, 30
 # A squared error counts as at most so many variances.
 _CAP = 16
+# An outlier's is so many times the median: five standard deviations.
+_OUTLYING = 55
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +31,13 @@ class Calibration:
 
     @classmethod
     def of(
-        cls, errors: np.ndarray, features: np.ndarray, cols: np.ndarray, n: int
+        cls, errors: np.ndarray, features: np.ndarray, cols: np.ndarray, n: int, robust: bool
     ) -> "Calibration":
-        """For errors in these of `n` columns."""
+        """For errors in these of `n` columns. If `robust`, those of outliers do not count."""
         squares = np.square(errors / np.exp(features[0] / 2))
+        if robust:
+            kept = squares <= _OUTLYING * np.median(squares)
+            squares, features, cols = squares[kept], features[:, kept], cols[kept]
         low, high = np.quantile(features[1:], [0.001, 0.999], axis=1)[..., None]
         given = np.clip(features[1:], low, high)
         slopes = _slopes(squares, given)

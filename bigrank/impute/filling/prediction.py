@@ -7,6 +7,8 @@ import numpy as np
 
 # A window has about this many cells, and its rows' covariances this many numbers.
 CELLS, COVARIANCES = 2**20, 2**23
+# Up to this many columns a table is narrow: the whole covariance of a row is cheap.
+NARROW = 64
 
 # Gives standard normal numbers in so many columns, with a row for each row of a window. Windows
 # that overlap get the same ones there. With a number of rows too, all windows get the same.

@@ -8,7 +8,9 @@ import numpy as np
 
 from bigrank.engine import Engine
 from bigrank.errors import warn
-from bigrank.impute.cube_axes import Axes, time_of
+from bigrank.impute.account import assumed_order
+from bigrank.impute.cubes.axes import Axes, time_of
+from bigrank.impute.filling.request import Arrangement
 from bigrank.ingest.batches import counted
 from bigrank.store import COLS, ROWS, Store
 
@@ -86,8 +88,6 @@ def check_gaps(axes: Axes, store: Store, unobserved: Unobserved | None) -> bool:
     if len(empty := _empty_lines(store, 1 - records, None if is_table else unobserved)):
         first = axes.name_of(1 - records, int(empty[0]))
         warn(f"{len(empty):,} series with no values cannot be filled; the first: {first}")
-    if axes.ordered is None:
-        _warn_of_empty_records(axes, store, unobserved)
     return unobserved is not None or bool(len(empty))
 
 
@@ -99,12 +99,20 @@ def _empty_lines(store: Store, axis: int, unobserved: Unobserved | None) -> np.n
     return empty[~unobserved.mask.take(unobserved.places.of(axis, empty), axis).all(1 - axis)]
 
 
-def _warn_of_empty_records(axes: Axes, store: Store, unobserved: Unobserved | None) -> None:
-    records, dims = axes.arrangement.records, axes.record_dims
-    if len(empty := _empty_lines(store, records, unobserved)):
+def warn_of_empty_records(
+    axes: Axes, arrangement: Arrangement, store: Store, unobserved: Unobserved | None
+) -> None:
+    """Unless the user has said that they are in order. `arrangement` is the one that was used."""
+    records, dims = arrangement.records, axes.record_dims
+    if not len(empty := _empty_lines(store, records, unobserved)):
+        return
+    start = f"{counted(len(empty), 'step')} of {' x '.join(map(str, dims))} with no values can only"
+    first = f"the first: {axes.name_of(records, int(empty[0]))}"
+    if arrangement.assumed is not None:
+        warn(f"{start} be filled from neighbours ({first}); {assumed_order(arrangement.assumed)}")
+    elif arrangement.steps is None:
         dim = time_of(axes.matrix) if time_of(axes.matrix) in dims else dims[-1]
         warn(
-            f"{counted(len(empty), 'step')} of {' x '.join(map(str, dims))} with no values can "
-            f"only be filled with means; the first: {axes.name_of(records, int(empty[0]))}. If "
-            f"neighbours along {dim} are alike, --ordered {dim} (ordered={str(dim)!r}) uses them"
+            f"{start} be filled with means; {first}. If neighbours along {dim} are alike, "
+            f"--ordered {dim} (ordered={str(dim)!r}) uses them"
         )

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
+from bigrank.impute.filling.prediction import NARROW
 from bigrank.kernels import chains
 
 # Conjugate gradients stop when the squared error is this share of the posterior variance.
@@ -84,10 +85,11 @@ class Chain:
         """Of those that stand out, the worst in their record and among their neighbours."""
         surprises = self.surprises(filled)
         seen = np.count_nonzero(~self.gaps, axis=0)
-        at = len(filled) - 1 - seen // 10
-        units = np.sort(surprises, axis=0)[at, np.arange(len(at))] / 1.645
+        at = len(filled) - 1 - np.outer([0.25, 0.1], seen).astype(int)
+        # The second is for a series that mostly stands still, as sunshine does at night.
+        units = np.max(np.take_along_axis(np.sort(surprises, axis=0), at, 0) / [[1.15], [5]], 0)
         surprises /= np.maximum(units, max(float(np.median(units)) / 4, 1e-30))
-        worst = surprises.max(axis=1, keepdims=True) * (1 if len(at) <= 64 else 0.3)
+        worst = surprises.max(axis=1, keepdims=True) * (1 if len(seen) <= NARROW else 0.3)
         least = np.maximum(maximum_filter1d(surprises, 5, axis=0), np.maximum(worst, _OUTLYING))
         return surprises >= least
 

@@ -8,12 +8,16 @@ import numpy as np
 
 from bigrank.errors import InputError, whole
 from bigrank.fitting.settings import make_settings
-from bigrank.impute.entries import Memory
+from bigrank.impute.filling.entries import Memory
 from bigrank.solver.base import Settings
 from bigrank.store import ROWS
 
 Progress = Callable[[dict[str, Any]], None] | None
 
+# With a larger share of steps that go back or stand still, the lines are not a few long series.
+FEW = 0.2
+# As `ordered`: no order, even if the table has times.
+UNORDERED = "none"
 TRANSFORMS = ("auto", "none", "log", "sqrt")
 
 
@@ -78,6 +82,12 @@ class Arrangement:
     one_unit: bool = False
     # If the records are ordered: each one's distance from the one before it, from `steps_of`.
     steps: np.ndarray | None = None
+    # The name of a time that nobody asked for. Its order is used only if neighbours are alike.
+    assumed: str | None = None
+
+
+def is_series(steps: np.ndarray) -> bool:
+    return int(np.sum(np.isinf(steps[1:]) | (steps[1:] == 0))) <= FEW * len(steps[1:])
 
 
 def steps_of(coordinate: np.ndarray) -> np.ndarray:

@@ -11,9 +11,10 @@ from bigrank.engine import Engine
 from bigrank.factorize.ppca import Ppca, PpcaState, Units, dense_pieces
 from bigrank.fitting.loop import Run, Watcher, iterate
 from bigrank.fitting.stores import fit_store
-from bigrank.impute.request import Progress, Request
-from bigrank.impute.transforms import Transform
-from bigrank.impute.unordered import Unordered
+from bigrank.impute.filling.prediction import NARROW
+from bigrank.impute.filling.request import Progress, Request
+from bigrank.impute.filling.transforms import Transform
+from bigrank.impute.filling.unordered import Unordered
 from bigrank.io import scratch_path
 from bigrank.kernels.tiles import AHEAD
 from bigrank.model import Status
@@ -25,8 +26,6 @@ from bigrank.serve import Model
 from bigrank.solver.base import Settings
 from bigrank.store import ROWS, Ids, Store, StoreWriter
 
-# Up to this many columns, a row's whole covariance is cheap.
-_NARROW = 64
 # A robust fit starts without the values that lie so many times the range of their column's middle
 # four fifths beyond it. `ppca` is fitted again without outliers at most so many times.
 _FENCE, _ROUNDS = 2.0, 8
@@ -66,7 +65,7 @@ def _without(entries: Entries, dropped: np.ndarray) -> Entries:
 def method_for(store: Store) -> str:
     """`ppca` suits few columns, with enough rows for their covariance, and not mostly gaps."""
     m, n = int(np.count_nonzero(store.counts(ROWS))), store.shape[1]
-    is_narrow = n <= 10 or (n <= min(_NARROW, m) and 4 * store.entries >= m * n)
+    is_narrow = n <= 10 or (n <= min(NARROW, m) and 4 * store.entries >= m * n)
     return "ppca" if is_narrow else "bayes"
 
 
@@ -78,7 +77,7 @@ def fit_unordered(
     fit = partial(_FITS[settings.method], settings=settings, watcher=_Reporter(request.progress))
     if not request.robust:
         return fit(Sampling(engine, view))
-    model, summary = fit(Sampling(engine, replace(view, screen=partial(_beyond, *_fences(rows)))))
+    model, summary = fit(Sampling(engine, replace(view, screen=partial(_beyond, *fences(rows)))))
     before = np.zeros(rows.shape, bool)
     for _ in range(_ROUNDS * (settings.method == "ppca")):
         # Outliers that are left in have raised the noise, and so hide each other.
@@ -98,7 +97,7 @@ def fit_unordered(
     return replace(model, robust=True), summary
 
 
-def _fences(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fences(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ordered, last = np.sort(rows, axis=0), np.count_nonzero(~np.isnan(rows), axis=0) - 1
     low, high = (
         ordered[(share * last).round().astype(int), np.arange(len(last))] for share in (0.1, 0.9)

@@ -14,10 +14,10 @@ from typing import Any
 from bigrank.engine import Engine
 from bigrank.engine.workspace import Workspace
 from bigrank.errors import InputError, warn
-from bigrank.impute.cube_axes import Axes, arrange
-from bigrank.impute.cube_formats import grid_of, storage_of
-from bigrank.impute.cube_gaps import Unobserved, check_gaps, find_unobserved
-from bigrank.impute.cube_layers import (
+from bigrank.impute.cubes.axes import Axes, arrange
+from bigrank.impute.cubes.formats import grid_of, storage_of
+from bigrank.impute.cubes.gaps import Unobserved, check_gaps, find_unobserved, warn_of_empty_records
+from bigrank.impute.cubes.layers import (
     CubeLayer,
     Tally,
     client_that_sees,
@@ -25,20 +25,28 @@ from bigrank.impute.cube_layers import (
     compute_in_scratch,
     task_cells,
 )
-from bigrank.impute.cube_packing import (
+from bigrank.impute.cubes.packing import (
     Packing,
     float_type,
     is_encoded,
     is_reversible,
     packing_of,
 )
-from bigrank.impute.cube_results import DESCRIBING, as_object, attributes
-from bigrank.impute.cube_scratch import as_dask
-from bigrank.impute.cube_source import Cube, cube_of
-from bigrank.impute.cube_writers import Content, Restored, Target, claim, format_of, rehearse, write
-from bigrank.impute.filler import fit_filler
-from bigrank.impute.layers import STD, Filler
-from bigrank.impute.request import Request
+from bigrank.impute.cubes.results import DESCRIBING, as_object, attributes
+from bigrank.impute.cubes.scratch import as_dask
+from bigrank.impute.cubes.source import Cube, cube_of
+from bigrank.impute.cubes.writers import (
+    Content,
+    Restored,
+    Target,
+    claim,
+    format_of,
+    rehearse,
+    write,
+)
+from bigrank.impute.filling.filler import fit_filler
+from bigrank.impute.filling.layers import STD, Filler
+from bigrank.impute.filling.request import Request
 from bigrank.ingest.batches import counted, quoted
 from bigrank.ingest.datasets import open_variables
 from bigrank.ingest.files import find_files
@@ -125,6 +133,7 @@ def complete_cube(
             keeps_gaps = check_gaps(axes, store, unobserved)
             packing = packing_of(cube.matrix.cells, store, keeps_gaps, engine)
         filler = fit_filler(store, request, axes.name_of, axes.arrangement)
+        warn_of_empty_records(axes, filler.arrangement, store, unobserved)
         request = replace(request, client=client)
         fitted = _Fitted(cube, axes, store, filler, unobserved, packing, request)
         objects, tallies = {}, {}

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import require
-from bigrank.impute.cube_packing import MARKS
-from bigrank.impute.cube_scratch import as_dask
+from bigrank.impute.cubes.packing import MARKS
+from bigrank.impute.cubes.scratch import as_dask
 from bigrank.ingest.files import File
 from bigrank.ingest.job import Job
 from bigrank.ingest.labelled import Labelled, Variables, split_group

@@ -1,5 +1,6 @@
 """What is learned from a table's observed cells, and fills the gaps of any rows like its own."""
 
+import logging
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -11,20 +12,24 @@ from bigrank.engine import Engine, Needs
 from bigrank.errors import InputError, warn
 from bigrank.fitting.inspection import Names, inspect_entries
 from bigrank.fitting.settings import check_rank
-from bigrank.impute.augmentation import Augmentation, suits
-from bigrank.impute.entries import store_rows
-from bigrank.impute.layers import WORKING_BYTES, Filler
-from bigrank.impute.learning import Learner, OrderedLearner, UnorderedLearner
-from bigrank.impute.limits import Limits, as_one_column, whole_columns
-from bigrank.impute.request import Arrangement, Request
-from bigrank.impute.samples import thinned
-from bigrank.impute.transforms import LOG, candidates
-from bigrank.impute.unordered import Unordered
+from bigrank.impute.filling.augmentation import Augmentation, suits
+from bigrank.impute.filling.entries import store_rows
+from bigrank.impute.filling.layers import WORKING_BYTES, Filler
+from bigrank.impute.filling.learning import Learner, UnorderedLearner
+from bigrank.impute.filling.limits import Limits, as_one_column, whole_columns
+from bigrank.impute.filling.ordered_learning import OrderedLearner
+from bigrank.impute.filling.request import Arrangement, Request
+from bigrank.impute.filling.samples import thinned
+from bigrank.impute.filling.transforms import LOG, candidates
+from bigrank.impute.filling.unordered import Unordered
+from bigrank.ingest.batches import quoted
 from bigrank.io import scratch_path
 from bigrank.sampling.columns import Columns, describe_columns
 from bigrank.sampling.operator import Sampling
 from bigrank.sampling.view import View
 from bigrank.store import COLS, ROWS, Store
+
+log = logging.getLogger("bigrank")
 
 
 def fit_filler(
@@ -45,11 +50,17 @@ def fit_filler(
     with Engine(memory=request.memory) as engine, ExitStack() as stack:
         engine.reserve(Needs(2 * WORKING_BYTES))
         learner: Learner
+        learner = OrderedLearner(engine, store, scale, request, arrangement, False)
+        if arrangement.assumed is not None and not learner.neighbours_are_alike():
+            arrangement = replace(arrangement, steps=None, assumed=None)
+        if arrangement.assumed is not None:
+            log.info(
+                "Neighbours along %s are alike, so the fills use them; --ordered none would not.",
+                quoted(arrangement.assumed),
+            )
         if arrangement.steps is None:
             sample = stack.enter_context(thinned(store, request.seed, request.memory))
             learner = UnorderedLearner(engine, sample, scale, request, arrangement, sample is store)
-        else:
-            learner = OrderedLearner(engine, store, scale, request, arrangement, False)
         columns = columns or as_one_column(store, scale, learner.sample)
         whole = whole_columns(columns, scale, learner.sample)
         learned = learner.learn(columns, candidates(request.transform, columns, learner.sample))
@@ -66,6 +77,7 @@ def fit_filler(
     fractional = whole & (not request.whole_numbers) & (counts > 0) & (counts < store.shape[ROWS])
     summary = {
         **learned.summary,
+        "ordered": arrangement.steps is not None,
         "transforms": learned.transform.named(series),
         "whole": np.flatnonzero(fractional).tolist(),
     }

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from bigrank.impute.entries import DenseRows, Memory, dense_of
-from bigrank.impute.prediction import Window
+from bigrank.impute.filling.entries import DenseRows, Memory, dense_of
+from bigrank.impute.filling.prediction import Window
 from bigrank.ingest.stored import store_entries
 from bigrank.io import scratch_path
 from bigrank.store import COLS, ROWS, Ids, Store, StoreWriter

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import InputError
-from bigrank.impute.samples import Sample
+from bigrank.impute.filling.samples import Sample
 from bigrank.sampling.columns import Columns
 
 NONE, LOG, SQRT = 0, 1, 2
@@ -23,6 +23,10 @@ class Transform:
     kinds: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+    @classmethod
+    def none(cls) -> "Transform":
+        return cls(np.zeros(1, np.int8), np.zeros(1), np.zeros(1))
 
     @property
     def changes(self) -> bool:

@@ -1,0 +1,1 @@
+"""`complete` for xarray objects, NetCDF files and Zarr arrays with named dimensions."""

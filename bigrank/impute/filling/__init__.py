@@ -1,0 +1,1 @@
+"""The statistics of a fill: from a store to each gap's value, its uncertainty, and draws."""
