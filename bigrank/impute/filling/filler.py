@@ -1,8 +1,8 @@
 """What is learned from a table's observed cells, and fills the gaps of any rows like its own."""
 
 import logging
-from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +14,7 @@ from bigrank.fitting.inspection import Names, inspect_entries
 from bigrank.fitting.settings import check_rank
 from bigrank.impute.filling.augmentation import Augmentation, suits
 from bigrank.impute.filling.entries import store_rows
-from bigrank.impute.filling.layers import WORKING_BYTES, Filler
+from bigrank.impute.filling.layers import Filler
 from bigrank.impute.filling.learning import Learner, UnorderedLearner
 from bigrank.impute.filling.limits import Limits, as_one_column, whole_columns
 from bigrank.impute.filling.ordered_learning import OrderedLearner
@@ -29,7 +29,8 @@ from bigrank.sampling.operator import Sampling
 from bigrank.sampling.view import View
 from bigrank.store import COLS, ROWS, Store
 
-log = logging.getLogger("bigrank")
+# Kept from the cache, for the dense samples of a table and for the libraries that read cubes.
+_LEARNING_BYTES = 400 * 10**6
 
 
 def fit_filler(
@@ -47,27 +48,44 @@ def fit_filler(
     # A power of two, so that bounds and constants come back exactly.
     scale = float(np.ldexp(1.0, np.frexp(max(abs(store.min), abs(store.max)))[1] - 1))
     columns = _survey(store, scale, request, names, arrangement.one_unit)
-    with Engine(memory=request.memory) as engine, ExitStack() as stack:
-        engine.reserve(Needs(2 * WORKING_BYTES))
-        learner: Learner
-        learner = OrderedLearner(engine, store, scale, request, arrangement, False)
-        if arrangement.assumed is not None and not learner.neighbours_are_alike():
-            arrangement = replace(arrangement, steps=None, assumed=None)
-        if arrangement.assumed is not None:
-            log.info(
-                "Neighbours along %s are alike, so the fills use them; --ordered none would not.",
-                quoted(arrangement.assumed),
-            )
-        if arrangement.steps is None:
-            sample = stack.enter_context(thinned(store, request.seed, request.memory))
-            learner = UnorderedLearner(engine, sample, scale, request, arrangement, sample is store)
-        columns = columns or as_one_column(store, scale, learner.sample)
-        whole = whole_columns(columns, scale, learner.sample)
-        learned = learner.learn(columns, candidates(request.transform, columns, learner.sample))
-        augmentation = None
-        if isinstance(learned.predictor, Unordered) and request.uncertain and suits(learner.store):
-            rows = learned.transform.forward(learner.study.rows)
-            augmentation = Augmentation.of(learned.predictor, rows)
+    if arrangement.steps is not None:
+        with _engine(request) as engine:
+            learner = OrderedLearner(engine, store, scale, request, arrangement, False)
+            if arrangement.assumed is None:
+                return _learned(learner, store, columns)
+            if learner.neighbours_are_alike():
+                filler = _learned(learner, store, columns)
+                # Only the order can fill a record that has no values.
+                if (
+                    learner.order_suits[filler.transform]
+                    or not store.counts(arrangement.records).all()
+                ):
+                    told = "Neighbours along %s are alike, and are used unless --ordered none."
+                    logging.getLogger("bigrank").info(told, quoted(arrangement.assumed))
+                    return filler
+        arrangement = replace(arrangement, steps=None, assumed=None)
+    with _engine(request) as engine, thinned(store, request.seed, request.memory) as sample:
+        given = engine, sample, scale, request, arrangement, sample is store
+        return _learned(UnorderedLearner(*given), store, columns)
+
+
+@contextmanager
+def _engine(request: Request) -> Iterator[Engine]:
+    with Engine(memory=request.memory) as engine:
+        engine.reserve(Needs(_LEARNING_BYTES))
+        yield engine
+
+
+def _learned(learner: Learner, store: Store, columns: Columns | None) -> Filler:
+    """`columns` are those of the store, unless they are all of one unit."""
+    request, arrangement, scale = learner.request, learner.arrangement, learner.scale
+    columns = columns or as_one_column(store, scale, learner.sample)
+    whole = whole_columns(columns, scale, learner.sample)
+    learned = learner.learn(columns, candidates(request.transform, columns, learner.sample))
+    augmentation = None
+    if isinstance(learned.predictor, Unordered) and request.uncertain and suits(learner.store):
+        rows = learned.transform.forward(learner.study.rows)
+        augmentation = Augmentation.of(learned.predictor, rows)
     n, series = store.shape[COLS], store.shape[1 - arrangement.records]
     rounded = np.broadcast_to(whole & request.whole_numbers, n)
     limits = Limits.of(columns, scale, rounded, learned.transform.kinds == LOG)

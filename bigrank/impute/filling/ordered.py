@@ -1,6 +1,6 @@
 """Predicts ordered records: each factor, and each series' residual, is a process along them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -44,6 +44,17 @@ class Ordered:
     # For a robust loss: a model of y that finds the outliers within a record.
     screen: FactorModel | None = None
 
+    def in_units(
+        self, centre: np.ndarray, spread: np.ndarray, screen: FactorModel | None
+    ) -> "Ordered":
+        """For the values that, in these units, gave this model and the `screen`."""
+        screen = screen and replace(screen, mean=screen.mean - self.centre)
+        return replace(self, centre=centre + spread * self.centre, spread=spread, screen=screen)
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[1]
+
     @property
     def halo(self) -> int:
         n, rank = self.basis.shape
@@ -86,8 +97,8 @@ class Ordered:
         out = np.empty_like(filled)
         for outer, inner in windows(self, len(filled)):
             chain = _Records(self, steps[outer], gaps[outer])
-            out[outer][inner] = chain.solve(filled[outer].copy())[inner]
-        return out
+            out[outer][inner] = chain.solve(filled[outer] - self.centre)[inner] + self.centre
+        return np.where(gaps, out, filled)
 
     def unknown(self, gaps: np.ndarray) -> np.ndarray:
         """For each record, the mean variance that its factors add to a gap, in `within_record`."""

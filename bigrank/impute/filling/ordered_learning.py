@@ -1,18 +1,19 @@
 """Learns ordered records from a sample in memory, starting from a fit that knows no order."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from bigrank.impute.filling.entries import store_rows
 from bigrank.impute.filling.learning import Learner, Summary, Trial, prepared
+from bigrank.impute.filling.moments import Moments, for_columns
 from bigrank.impute.filling.ordered import precision_for, units_of
-from bigrank.impute.filling.ordered_fit import Moments, first_fill, for_columns, tune
 from bigrank.impute.filling.prediction import Predictor, Window, predict_cells, windows
 from bigrank.impute.filling.samples import some_rows, some_series
 from bigrank.impute.filling.transforms import Transform
+from bigrank.impute.filling.tuning import first_fill, tune
 from bigrank.impute.filling.unordered import Unordered
 from bigrank.impute.filling.unordered_fit import fences, method_for
 from bigrank.io import scratch_path
@@ -20,14 +21,20 @@ from bigrank.sampling.columns import Columns
 from bigrank.store import ROWS
 
 # A start by `bayes` has at most this rank.
-_START_RANK = 24
+_START_RANK = 48
 # Neighbours are alike if in a typical series each value has this correlation with the next, over
 # at least so many pairs.
 _ALIKE, _PAIRS = 0.5, 10
+# The order is kept unless it raises the squared error by this factor.
+_TIE = 1.03
 _BATCH = 2**19
 
 
+@dataclass(eq=False)
 class OrderedLearner(Learner):
+    # For each transform that was tried, whether the order did about as well as its start, or better.
+    order_suits: dict[Transform, bool] = field(default_factory=dict)
+
     @cached_property
     def _records(self) -> Window:
         """Records x series, whichever way round the store is."""
@@ -82,16 +89,18 @@ class OrderedLearner(Learner):
             starts.append((hidden, unordered))
         gaps = np.isnan(standard)
         fills = [first_fill(standard, steps, hidden & ~gaps, other) for hidden, other in starts]
+        plain = sum(np.nansum(np.square(other - standard)[hidden]) for hidden, other in starts)
         del starts, unordered
-        shrinkage, fills = tune(standard, steps, fills, request)
+        error, choice, fills = tune(standard, steps, fills, request)
+        self.order_suits[transform] = bool(error < _TIE * plain)
 
         def predictor(filled: np.ndarray, gaps: np.ndarray) -> tuple[Predictor, Summary]:
-            model = Moments.of(filled, steps, request).model(shrinkage)
-            model = replace(model, centre=centre, spread=spread, screen=screen)
-            done = {**summary, "rank": model.basis.shape[1]}
+            model = Moments.of(filled, gaps, steps, request).model(choice)
+            done = {**summary, "rank": model.rank}
             if self.arrangement.records == ROWS:
-                return model, done
-            return for_columns(model, filled, gaps, steps, request), done
+                return model.in_units(centre, spread, screen), done
+            typical = float(np.median(centre)), float(np.median(spread))
+            return for_columns(model, filled, gaps, steps, request, typical), done
 
         found = []
         for hidden, fold in zip(folds, fills, strict=False):
