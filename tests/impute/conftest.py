@@ -1,3 +1,5 @@
+import importlib
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -38,3 +40,10 @@ def low_rank():
         return whole, np.where(rng.random((m, n)) < hidden, np.nan, whole)
 
     return make
+
+
+@pytest.fixture
+def benchmarks(monkeypatch):
+    """The benchmarks' gaps and baselines. Their scripts can be imported too."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    return importlib.import_module("benchmarks.gaps")

@@ -347,8 +347,11 @@ def test_empty_steps_are_told_unless_they_are_ordered():
     array[3:5] = np.nan
     told = "2 steps of valid_time .* valid_time=2020-01-01 03:00:00.* --ordered valid_time"
     with pytest.warns(BigrankWarning, match=told):
-        bigrank.complete(array)
-    np.testing.assert_array_equal(np.isnan(bigrank.complete(array, ordered="valid_time")), LAND)
+        bigrank.complete(array, ordered="none")
+    with pytest.warns(BigrankWarning, match="2 steps .* neighbours .* 'valid_time' was assumed"):
+        assumed = bigrank.complete(array)
+    np.testing.assert_array_equal(np.isnan(assumed), LAND)
+    xr.testing.assert_identical(bigrank.complete(array, ordered="valid_time"), assumed)
 
 
 def test_large_companions_and_odd_attributes_are_copied(tmp_path, monkeypatch, small_tasks):

@@ -8,6 +8,8 @@ _SHARE, _MOST = 0.1, 100_000
 _FOLDS, _ENOUGH = 5, 1000
 # A record that has values loses about this share of them, or else all.
 _OF_RECORD = 0.25
+# One set is too few for a table of fewer blocks of records, unless it has more cells than this.
+_BLOCKS, _SMALL = 100, 2**21
 _SHIFTS = 64
 
 
@@ -15,18 +17,21 @@ def hidden_folds(gaps: np.ndarray, seed: int) -> list[np.ndarray]:
     """Sets of cells of a table whose rows are records. There are none if it is too small."""
     rng, live = np.random.default_rng([seed, 1]), ~gaps.all(axis=0)
     wanted = min(_SHARE * np.count_nonzero(~gaps), _MOST)
-    folds = []
-    for _ in range(min(_FOLDS, int(np.ceil(_ENOUGH / max(wanted, 1))))):
+    count, folds = min(_FOLDS, int(np.ceil(_ENOUGH / max(wanted, 1)))), []
+    height = _block_height(gaps[:, live])
+    if height * _BLOCKS > len(gaps) and height > 1 and gaps.size <= _SMALL:
+        count = max(count, 3)
+    for _ in range(count):
         hidden = np.zeros(gaps.shape, bool)
-        hidden[:, live] = _hidden(gaps[:, live], max(wanted, 1), rng)
+        hidden[:, live] = _hidden(gaps[:, live], max(wanted, 1), height, rng)
         folds.append(hidden)
     return [hidden for hidden in folds if hidden.any()]
 
 
-def _hidden(gaps: np.ndarray, wanted: float, rng: np.random.Generator) -> np.ndarray:
+def _hidden(gaps: np.ndarray, wanted: float, height: int, rng: np.random.Generator) -> np.ndarray:
     """Blocks of records take the gaps of others, so that patches and runs keep their shape."""
     (m, n), hidden, count = gaps.shape, np.zeros(gaps.shape, bool), 0
-    height, shares = _block_height(gaps), gaps.mean(axis=1)
+    shares = gaps.mean(axis=1)
     partial = shares[(shares > 0) & (shares < 1)]
     width = int(np.ceil(n * min(1, _OF_RECORD / partial.mean()))) if len(partial) else n
     donors = np.flatnonzero(shares)

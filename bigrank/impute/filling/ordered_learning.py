@@ -32,7 +32,7 @@ _BATCH = 2**19
 
 @dataclass(eq=False)
 class OrderedLearner(Learner):
-    # For each transform that was tried, whether the order did about as well as its start, or better.
+    # For each transform that was tried, whether the order did at least about as well as none.
     order_suits: dict[Transform, bool] = field(default_factory=dict)
 
     @cached_property
