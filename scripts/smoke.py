@@ -73,6 +73,11 @@ def labelled_arrays() -> None:
     array.to_dataset().to_zarr("x.zarr", encoding={"v": packed}, consolidated=False)
     assert_near_truth(bigrank.fit("x.zarr", 2).to_dense())
 
+    cube = xarray.DataArray(GAPS.reshape(60, 5, 8), dims=["time", "y", "x"], name="v")
+    cube.to_netcdf("c.nc", encoding={"v": packed})
+    run("complete c.nc --ordered time -o filled.nc --std std.zarr")
+    assert_near_truth(xarray.load_dataarray("filled.nc").values.reshape(60, 40))
+
 
 def extras() -> None:
     import fsspec

@@ -85,7 +85,9 @@ def list_nodes(folder: Place, files: list[str]) -> None:
     """A filled table is written by `zarr` and has no manifest, so note what it consists of."""
     if kind_in(folder) == "table" and (metadata := read_json(folder / METADATA)):
         nodes = sorted({node for name in files if (node := _node_of(name))})
-        metadata["attributes"]["bigrank"]["nodes"] = nodes
+        attributes, header = metadata["attributes"], {**(header_in(folder) or {}), "nodes": nodes}
+        is_text = isinstance(attributes["bigrank"], str)
+        attributes["bigrank"] = json.dumps(header) if is_text else header
         (folder / METADATA).write(json.dumps(metadata).encode())
 
 

@@ -194,8 +194,10 @@ def _node(attributes: dict[str, Any]) -> dict[str, Any]:
 def _header(metadata: Any) -> dict[str, Any] | None:
     try:
         header = metadata["attributes"]["bigrank"]
+        # That of a cube is text, so that xarray can save the cube again as NetCDF.
+        header = json.loads(header) if isinstance(header, str) else header
         return header if header["kind"] in _KINDS else None
-    except (KeyError, TypeError):
+    except (KeyError, TypeError, ValueError):
         return None
 
 

@@ -22,6 +22,8 @@ from bigrank.impute.cubes import axes as cube_axes
 from bigrank.impute.cubes import job as cube
 from bigrank.impute.cubes import layers as cube_layers
 from bigrank.impute.filling.layers import Layer
+from bigrank.io.group import kind_in
+from bigrank.io.places import place
 from bigrank.store import COLS, ROWS
 
 pytestmark = pytest.mark.filterwarnings("error::bigrank.BigrankWarning")
@@ -145,7 +147,10 @@ def test_a_file_keeps_all_but_its_gaps(source, output, tmp_path, small_tasks):
     assert encoding.get("chunks", encoding.get("chunksizes")) == (4, 3, 7)
     assert filled.time.encoding["units"].startswith("minutes since 2019-12-31")
     if output.suffix == ".zarr":
-        assert zarr.open_group(output, mode="r").attrs["bigrank"]["kind"] == "table"
+        assert kind_in(place(output)) == "table"
+        xr.Dataset(attrs=dict(zarr.open_group(output, mode="r").attrs)).to_netcdf(
+            tmp_path / "attributes.nc"
+        )
         if source.suffix == ".nc":
             assert encoding["compressors"] == (zarr.codecs.GzipCodec(level=2),)
     else:

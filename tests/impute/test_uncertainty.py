@@ -1,7 +1,9 @@
 """Standard deviations and draws, and the hidden cells that they are calibrated on."""
 
 import importlib
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,6 +21,12 @@ from bigrank.ingest import ingest
 def bench(benchmarks):
     with warnings.catch_warnings(action="ignore", category=bigrank.BigrankWarning):
         yield importlib.import_module("bench_uncertainty")
+
+
+def test_the_manual():
+    text = (Path(__file__).parents[2] / "docs" / "uncertainty.md").read_text()
+    (example,) = re.findall(r"(?ms)^```python\n(.*?)^```", text)
+    exec(example, {})
 
 
 def test_a_factor_model_conditions_as_the_textbook_does():

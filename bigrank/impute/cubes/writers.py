@@ -1,5 +1,6 @@
 """Writes a filled cube as NetCDF, Zarr or .npy, a box of whole chunks at a time."""
 
+import json
 import os
 import posixpath
 import shutil
@@ -250,7 +251,7 @@ def _fill_zarr(path: str, name: str, content: Content, request: Request, cells: 
         # Without it xarray warns, and reads every array's metadata on its own.
         root = zarr.consolidate_metadata(path)
     # Last, since this is what marks the folder as complete and as bigrank's to replace.
-    root.attrs["bigrank"] = {"kind": "table", "version": 1}
+    root.attrs["bigrank"] = json.dumps({"kind": "table", "version": 1})
 
 
 def _write_box(box: Tile, array: Any, path: str, name: str) -> None:

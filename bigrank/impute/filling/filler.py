@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -50,23 +50,29 @@ def fit_filler(
     columns = _survey(store, scale, request, names, arrangement.one_unit)
     if arrangement.steps is not None:
         with _engine(request) as engine:
-            learner = OrderedLearner(engine, store, scale, request, arrangement, False)
-            if arrangement.assumed is None:
-                return _learned(learner, store, columns)
-            if learner.neighbours_are_alike():
-                filler = _learned(learner, store, columns)
-                # Only the order can fill a record that has no values.
-                if (
-                    learner.order_suits[filler.transform]
-                    or not store.counts(arrangement.records).all()
-                ):
-                    told = "Neighbours along %s are alike, and are used unless --ordered none."
-                    logging.getLogger("bigrank").info(told, quoted(arrangement.assumed))
-                    return filler
+            given = engine, store, scale, request, arrangement, False
+            if filler := _in_order(OrderedLearner(*given), columns):
+                return filler
         arrangement = replace(arrangement, steps=None, assumed=None)
     with _engine(request) as engine, thinned(store, request.seed, request.memory) as sample:
         given = engine, sample, scale, request, arrangement, sample is store
         return _learned(UnorderedLearner(*given), store, columns)
+
+
+def _in_order(learner: OrderedLearner, columns: Columns | None) -> Filler | None:
+    """None if the order was only assumed, and is of no use."""
+    store, arrangement = learner.store, learner.arrangement
+    if arrangement.assumed is None:
+        return _learned(learner, store, columns)
+    if not learner.is_promising():
+        return None
+    filler = _learned(learner, store, columns)
+    # Only the order can fill a record that has no values.
+    if not learner.order_suits[filler.transform] and store.counts(arrangement.records).all():
+        return None
+    told = "Neighbours along %s are alike, and are used unless --ordered none."
+    logging.getLogger("bigrank").info(told, quoted(arrangement.assumed))
+    return filler
 
 
 @contextmanager
@@ -109,18 +115,19 @@ def _survey(
 ) -> Columns | None:
     """The passes over all entries: on the cluster, if its workers can read the store."""
     client = request.client if len(store.shards[ROWS]) > 1 else None
-    with (
-        suppress(InputError) if client else ExitStack(),
-        Engine(client, memory=request.memory) as engine,
-    ):
-        engine.check(store.path, partial(store.offsets, ROWS, 0))
+    with Engine(client, memory=request.memory) as engine:
+        try:
+            engine.check(store.path, partial(store.offsets, ROWS, 0))
+        except InputError:
+            if client is None:
+                raise
+            return _survey(store, scale, replace(request, client=None), names, one_unit)
         # Nothing that these passes could cache is worth the memory that learning needs next.
         engine.reserve(Needs(engine.budget // 2))
         data = Sampling(engine, View(store, np.dtype(np.float64), 0.0, scale))
         for message in inspect_entries(data, table=True, names=names).warnings if names else ():
             warn(message)
         return None if one_unit else describe_columns(data)
-    return _survey(store, scale, replace(request, client=None), names, one_unit)
 
 
 def fit_rows(

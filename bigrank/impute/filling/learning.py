@@ -124,7 +124,7 @@ def prepared(store: Store, scale: float, transform: Transform, hidden: Any = ())
 class UnorderedLearner(Learner):
     @cached_property
     def study(self) -> Window:
-        study = some_rows(self.store)
+        study = some_rows(self.store, self.engine.budget)
         return study._replace(rows=study.rows / self.scale)
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -53,7 +53,7 @@ class Moments:
         filled = filled - mean
         whole = autocovariances(filled, steps).mean(axis=1)
         # Equal values have no process of their own.
-        whole = whole if whole[0] else np.array([1.0, 0, 0])
+        whole = whole if whole[0] > 1e-12 else np.array([1.0, 0, 0])
         rank = min(request.rank or _MOST_FACTORS, *filled.shape)
         weight = float(_LEVELS * 2 * (1 - whole[1] / whole[0]))
         basis, clear = _basis(filled, steps, weight, rank, request.seed)

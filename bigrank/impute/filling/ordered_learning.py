@@ -11,14 +11,14 @@ from bigrank.impute.filling.learning import Learner, Summary, Trial, prepared
 from bigrank.impute.filling.moments import Moments, for_columns
 from bigrank.impute.filling.ordered import precision_for, units_of
 from bigrank.impute.filling.prediction import Predictor, Window, predict_cells, windows
-from bigrank.impute.filling.samples import some_rows, some_series
+from bigrank.impute.filling.samples import has_room, some_rows, some_series
 from bigrank.impute.filling.transforms import Transform
 from bigrank.impute.filling.tuning import first_fill, tune
 from bigrank.impute.filling.unordered import Unordered
 from bigrank.impute.filling.unordered_fit import fences, method_for
 from bigrank.io import scratch_path
 from bigrank.sampling.columns import Columns
-from bigrank.store import ROWS
+from bigrank.store import COLS, ROWS
 
 # A start by `bayes` has at most this rank.
 _START_RANK = 48
@@ -41,9 +41,9 @@ class OrderedLearner(Learner):
         steps = self.arrangement.steps
         assert steps is not None
         if self.arrangement.records == ROWS:
-            study = some_rows(self.store, steps)
+            study = some_rows(self.store, self.engine.budget, steps)
         else:
-            study = some_series(self.store, steps, self.request.seed)
+            study = some_series(self.store, self.engine.budget, steps, self.request.seed)
         return Window(np.divide(study.rows, self.scale, out=study.rows), None, study.steps)
 
     @property
@@ -58,8 +58,10 @@ class OrderedLearner(Learner):
         for rows in _batches(self._records.rows):
             yield np.nonzero(~np.isnan(rows))[1], rows[~np.isnan(rows)]
 
-    def neighbours_are_alike(self) -> bool:
-        """By ranks, so that no wild value decides."""
+    def is_promising(self) -> bool:
+        """Whether a sample has room, and its neighbours are alike in rank."""
+        if not has_room(self.store.shape[COLS], self.engine.budget):
+            return False
         rows, found = self._records.rows, []
         for series in rows.T[:: 1 + rows.shape[1] // 256]:
             values = series[~np.isnan(series)]
@@ -69,19 +71,13 @@ class OrderedLearner(Learner):
         return bool(found) and float(np.median(found)) >= _ALIKE
 
     def attempt(self, transform: Transform, columns: Columns, folds: list[np.ndarray]) -> Trial:
-        rows, steps, request = (
-            transform.forward(self._records.rows),
-            self._records.steps,
-            self.request,
-        )
+        rows = transform.forward(self._records.rows)
+        steps, request = self._records.steps, self.request
         assert steps is not None
         usual = transform.units(*columns.units())
         centre, spread = units_of(_within_fences(rows) if request.robust else rows, *usual)
-        standard, starts, screen = (
-            ((rows - centre) / spread).astype(precision_for(len(centre))),
-            [],
-            None,
-        )
+        standard = ((rows - centre) / spread).astype(precision_for(len(centre)))
+        starts, screen = [], None
         for hidden in map(self._turned, folds or [np.zeros(self.study.rows.shape, bool)]):
             start, unordered, summary = self._start(standard, hidden)
             if request.robust:
@@ -117,9 +113,8 @@ class OrderedLearner(Learner):
         rows, request = np.where(hidden, np.nan, standard), self.request
         with scratch_path(True) as path:
             store = store_rows(_batches(rows), path, "the table", request.memory)
-            most = (
-                _START_RANK if (request.method or method_for(store)) == "bayes" else rows.shape[1]
-            )
+            is_bayes = (request.method or method_for(store)) == "bayes"
+            most = _START_RANK if is_bayes else rows.shape[1]
             rank = min(request.rank or most, most, *rows.shape)
             view = prepared(store, 1.0, Transform.none())
             model, summary = self.fit_quietly(view, rows, rank=rank)

@@ -15,7 +15,9 @@ from bigrank.store import COLS, ROWS, Ids, Store, StoreWriter
 _ENTRIES, _OF_COLUMN, _OF_RARE_COLUMN = 2**23, 2000, 200
 # Hidden cells are among so many cells. Ordered records are learned from so many, which are at
 # least so many lines and at most so many records.
-_CELLS, _ORDERED_CELLS, _FEWEST_LINES, _MOST_RECORDS = 2**21, 2**22, 128, 2**15
+_CELLS, _ORDERED_CELLS, _FEWEST_LINES, _MOST_RECORDS = 2**21, 2**22, 64, 2**15
+# A cell of those takes about this much of the budget, with the libraries' share.
+_CELL_BYTES = 230
 _RUNS = 16
 
 # Gives some of a table's values with their columns, in batches, any number of times.
@@ -46,14 +48,21 @@ def thinned(store: Store, seed: int, memory: Memory) -> Iterator[Store]:
         yield sample
 
 
-def some_rows(store: Store, steps: np.ndarray | None = None) -> Window:
+def _lines(length: int, budget: int, ordered: bool) -> int:
+    """How many lines of this length a sample in memory may have."""
+    return min(_ORDERED_CELLS if ordered else _CELLS, budget // _CELL_BYTES) // length
+
+
+def has_room(length: int, budget: int) -> bool:
+    """Whether ordered records can be learned within the budget from rows of this length."""
+    return _lines(length, budget, True) >= _FEWEST_LINES
+
+
+def some_rows(store: Store, budget: int, steps: np.ndarray | None = None) -> Window:
     """Runs of rows from all over a store, or all of them, in memory."""
     (m, n), reader = store.shape, DenseRows(store)
-    most = (
-        max(_CELLS // n, 4)
-        if steps is None
-        else min(max(_ORDERED_CELLS // n, _FEWEST_LINES), _MOST_RECORDS)
-    )
+    most = _lines(n, budget, steps is not None)
+    most = max(most, 4) if steps is None else min(max(most, _FEWEST_LINES), _MOST_RECORDS)
     runs = 1 if m <= most else min(_RUNS, max(1, most // 16))
     height = min(m, most) // runs
     tops = ((np.arange(runs) + 0.5) * m / runs - height / 2).astype(int)
@@ -64,10 +73,10 @@ def some_rows(store: Store, steps: np.ndarray | None = None) -> Window:
     return Window(rows, positions, steps)
 
 
-def some_series(store: Store, steps: np.ndarray, seed: int) -> Window:
+def some_series(store: Store, budget: int, steps: np.ndarray, seed: int) -> Window:
     """A random sample of the rows that have values, as the columns of a table in memory."""
     n, live = store.shape[COLS], np.flatnonzero(store.counts(ROWS))
-    count = min(max(_ORDERED_CELLS // n, _FEWEST_LINES), len(live))
+    count = min(max(_lines(n, budget, True), _FEWEST_LINES), len(live))
     chosen = np.sort(np.random.default_rng([seed, 2]).choice(live, count, replace=False))
     groups = np.split(chosen, chosen.searchsorted(store.shards[ROWS].lines[1:-1]))
     parts = [dense_of(store.shard(ROWS, k), rows, n) for k, rows in enumerate(groups) if len(rows)]
