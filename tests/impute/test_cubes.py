@@ -148,9 +148,7 @@ def test_a_file_keeps_all_but_its_gaps(source, output, tmp_path, small_tasks):
     assert filled.time.encoding["units"].startswith("minutes since 2019-12-31")
     if output.suffix == ".zarr":
         assert kind_in(place(output)) == "table"
-        xr.Dataset(attrs=dict(zarr.open_group(output, mode="r").attrs)).to_netcdf(
-            tmp_path / "attributes.nc"
-        )
+        assert xr.Dataset(attrs=zarr.open_group(output, mode="r").attrs).to_netcdf(engine="scipy")
         if source.suffix == ".nc":
             assert encoding["compressors"] == (zarr.codecs.GzipCodec(level=2),)
     else:

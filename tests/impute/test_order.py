@@ -154,6 +154,15 @@ def test_draws_run_on_smoothly_through_a_gap():
     assert (std[110] > 2 * std[100]).all()
 
 
+def test_asking_for_deviations_changes_no_fill(benchmarks):
+    table = sensors(1000, 30)
+    gapped = np.where(benchmarks.clouds((1000, 30, 1), 0.2, 0, 10, 0)[..., 0], np.nan, table)
+    filled = bigrank.complete(gapped, ordered="rows")
+    np.testing.assert_array_equal(
+        bigrank.complete(gapped, ordered="rows", return_std=True)[0], filled
+    )
+
+
 def timed(values):
     return pd.DataFrame(
         values, pd.date_range("2020-01-01", periods=len(values), freq="h", name="hour")

@@ -57,13 +57,13 @@ class Chain:
         chains.solve_upper(pull, self._factors)
         return np.subtract(known, pull, out=known)
 
-    def solve(self, filled: np.ndarray) -> np.ndarray:
-        """Move the fills of the gaps to their expected values, in place."""
+    def solve(self, filled: np.ndarray, most: int = _MOST_STEPS) -> np.ndarray:
+        """Move the fills to their expected values, in place, in at `most` so many steps."""
         residual = self.pull(filled)
         residual *= self.gaps
         direction = self._precondition(residual.copy())
         size, enough = _dot(residual, direction), _TOLERANCE * np.count_nonzero(self.gaps)
-        for step in range(_MOST_STEPS):
+        for step in range(most):
             if size <= enough * (step > 0):
                 break
             change = self.pull(direction)

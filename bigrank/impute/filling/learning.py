@@ -26,6 +26,8 @@ from bigrank.store import COLS, ROWS, Store
 
 # A fit that is only tried stops at this tolerance.
 _TRIAL_TOLERANCE = 0.006
+# Choices are made on about so many hidden cells, if there are more folds. Those only calibrate.
+_ENOUGH = 2000
 
 Summary = dict[str, Any]
 
@@ -77,30 +79,42 @@ class Learner(ABC):
         is_ordered = self.arrangement.steps is not None
         needed = self.request.uncertain or candidates[-1].changes or is_ordered
         if not (folds := self._folds() if needed else []):
-            return Learned(
-                candidates[0],
-                Calibration.none(),
-                *self.attempt(candidates[0], columns, []).finish(),
-            )
+            trial = self.attempt(candidates[0], columns, [])
+            return Learned(candidates[0], Calibration.none(), *trial.finish())
+        first = folds[: 1 + _ENOUGH // int(folds[0].sum())]
+        best = plain = None
+        for transform in candidates:
+            trial = self.attempt(transform, columns, first)
+            calibration, errors = self._scored(transform, columns, first, trial.found)
+            plain = errors if plain is None else plain
+            gain = 0.0 if best is None else advantage(errors, plain, self.request.robust)
+            if best is None or gain > best[0]:
+                best = gain, transform, calibration, trial
+        assert best is not None
+        _, transform, calibration, trial = best
+        if (rest := folds[len(first) :]) and (self.request.uncertain or transform.changes):
+            found = trial.found + self.attempt(transform, columns, rest).found
+            calibration = self._scored(transform, columns, folds, found)[0]
+        return Learned(transform, calibration, *trial.finish())
+
+    def _scored(
+        self,
+        transform: Transform,
+        columns: Columns,
+        folds: list[np.ndarray],
+        found: list[Prediction],
+    ) -> tuple[Calibration, np.ndarray]:
+        """Also the errors of the fills, in their columns' standard deviations."""
         truth = np.concatenate([self.study.rows[hidden] for hidden in folds])
         cols = np.concatenate([np.nonzero(hidden)[1] for hidden in folds])
         cols *= not self.arrangement.one_unit
         # Ordered records have each series' roughness as a feature, and hidden cells in a few runs.
-        groups, n = (0 * cols, 1) if is_ordered else (cols, len(columns.count))
-        best = plain = None
-        for transform in candidates:
-            trial = self.attempt(transform, columns, folds)
-            mean, features = map(np.hstack, list(zip(*trial.found, strict=True))[:2])
-            errors = mean - transform.forward(truth, cols)
-            calibration = Calibration.of(errors, features, groups, n, self.request.robust)
-            fills = transform.moments(mean, calibration.variances(features, cols), cols)[0]
-            errors = (fills - truth) / columns.units()[1][cols]
-            plain = errors if plain is None else plain
-            gain = 0.0 if best is None else advantage(errors, plain, self.request.robust)
-            if best is None or gain > best[0]:
-                best = gain, transform, calibration, trial.finish
-        assert best is not None
-        return Learned(best[1], best[2], *best[3]())
+        groups, n = (cols, len(columns.count)) if self.arrangement.steps is None else (0 * cols, 1)
+        mean, features = map(np.hstack, list(zip(*found, strict=True))[:2])
+        errors = mean - transform.forward(truth, cols)
+        calibration = Calibration.of(errors, features, groups, n, self.request.robust)
+        fills = transform.moments(mean, calibration.variances(features, cols), cols)[0]
+        return calibration, (fills - truth) / columns.units()[1][cols]
 
     def _folds(self) -> list[np.ndarray]:
         gaps = np.isnan(self.study.rows)

@@ -20,6 +20,8 @@ from bigrank.impute.filling.process import Processes, product
 
 # A window has at least so many records, and a quarter as many again on either side.
 _LEAST_HEIGHT = 64
+# Of conjugate gradients, from fills that are good already.
+_REFILL_STEPS = 40
 
 
 def precision_for(series: int) -> np.dtype:
@@ -97,7 +99,9 @@ class Ordered:
         out = np.empty_like(filled)
         for outer, inner in windows(self, len(filled)):
             chain = _Records(self, steps[outer], gaps[outer])
-            out[outer][inner] = chain.solve(filled[outer] - self.centre)[inner] + self.centre
+            out[outer][inner] = (
+                chain.solve(filled[outer] - self.centre, _REFILL_STEPS)[inner] + self.centre
+            )
         return np.where(gaps, out, filled)
 
     def unknown(self, gaps: np.ndarray) -> np.ndarray:

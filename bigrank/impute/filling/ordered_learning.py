@@ -8,12 +8,12 @@ import numpy as np
 
 from bigrank.impute.filling.entries import store_rows
 from bigrank.impute.filling.learning import Learner, Summary, Trial, prepared
-from bigrank.impute.filling.moments import Moments, for_columns
+from bigrank.impute.filling.moments import Choice, Moments, for_columns
 from bigrank.impute.filling.ordered import precision_for, units_of
 from bigrank.impute.filling.prediction import Predictor, Window, predict_cells, windows
 from bigrank.impute.filling.samples import has_room, some_rows, some_series
 from bigrank.impute.filling.transforms import Transform
-from bigrank.impute.filling.tuning import first_fill, tune
+from bigrank.impute.filling.tuning import after_rounds, first_fill, search
 from bigrank.impute.filling.unordered import Unordered
 from bigrank.impute.filling.unordered_fit import fences, method_for
 from bigrank.io import scratch_path
@@ -27,6 +27,8 @@ _START_RANK = 48
 _ALIKE, _PAIRS = 0.5, 10
 # The order is kept unless it raises the squared error by this factor.
 _TIE = 1.03
+# With more cells than this, what was chosen for the first transform serves the others too.
+_SMALL = 2**16
 _BATCH = 2**19
 
 
@@ -34,6 +36,7 @@ _BATCH = 2**19
 class OrderedLearner(Learner):
     # For each transform that was tried, whether the order did at least about as well as none.
     order_suits: dict[Transform, bool] = field(default_factory=dict)
+    _choices: list[Choice] = field(default_factory=list)
 
     @cached_property
     def _records(self) -> Window:
@@ -87,8 +90,10 @@ class OrderedLearner(Learner):
         fills = [first_fill(standard, steps, hidden & ~gaps, other) for hidden, other in starts]
         plain = sum(np.nansum(np.square(other - standard)[hidden]) for hidden, other in starts)
         del starts, unordered
-        error, choice, fills = tune(standard, steps, fills, request)
-        self.order_suits[transform] = bool(error < _TIE * plain)
+        if not self._choices or rows.size <= _SMALL:
+            self._choices = search(standard, steps, fills, request)
+        *earlier, choice = self._choices
+        fills = [after_rounds(fold, gaps, steps, earlier, request) for fold in fills]
 
         def predictor(filled: np.ndarray, gaps: np.ndarray) -> tuple[Predictor, Summary]:
             model = Moments.of(filled, gaps, steps, request).model(choice)
@@ -98,11 +103,15 @@ class OrderedLearner(Learner):
             typical = float(np.median(centre)), float(np.median(spread))
             return for_columns(model, filled, gaps, steps, request, typical), done
 
-        found = []
+        found, error = [], 0.0
         for hidden, fold in zip(folds, fills, strict=False):
             model = predictor(fold.filled, gaps | fold.hidden)[0]
             table = self.study._replace(rows=np.where(hidden, np.nan, self._turned(rows)))
             found.append(predict_cells(model, table, hidden))
+            truth = self._turned(np.where(gaps, np.nan, rows))[hidden]
+            units = self._turned(np.broadcast_to(spread, rows.shape))[hidden]
+            error += np.nansum(np.square((found[-1].mean - truth) / units))
+        self.order_suits.setdefault(transform, bool(error < _TIE * plain))
         restored = np.where(gaps, fills[0].filled, standard)
         return Trial(found, lambda: predictor(restored, gaps))
 

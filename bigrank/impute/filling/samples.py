@@ -15,7 +15,7 @@ from bigrank.store import COLS, ROWS, Ids, Store, StoreWriter
 _ENTRIES, _OF_COLUMN, _OF_RARE_COLUMN = 2**23, 2000, 200
 # Hidden cells are among so many cells. Ordered records are learned from so many, which are at
 # least so many lines and at most so many records.
-_CELLS, _ORDERED_CELLS, _FEWEST_LINES, _MOST_RECORDS = 2**21, 2**22, 64, 2**15
+_CELLS, _ORDERED_CELLS, _FEWEST_LINES, _MOST_RECORDS = 2**21, 2**22, 64, 2**14
 # A cell of those takes about this much of the budget, with the libraries' share.
 _CELL_BYTES = 230
 _RUNS = 16

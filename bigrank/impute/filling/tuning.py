@@ -46,40 +46,48 @@ def first_fill(
     return Fold(hidden, filled + moves * gaps * weights.astype(dtype)[distance])
 
 
-def tune(
+def search(
     standard: np.ndarray, steps: np.ndarray, folds: list[Fold], request: Request
-) -> tuple[float, Choice, list[Fold]]:
-    """The least squared error on the hidden cells, with its choice and the fills to learn from.
+) -> list[Choice]:
+    """For each round, the choice that predicts the hidden cells best.
 
     A round learns from the fills and makes new ones. That stops helping once the factors follow
     the fills' own errors.
     """
-    started, best = time.perf_counter(), (np.inf, Choice(1, 1.0), folds)
-    for number in range(1, _MOST_ROUNDS + 1):
+    started, choices, least = time.perf_counter(), list[Choice](), np.inf
+    while len(choices) < _MOST_ROUNDS:
         tried = _Round(standard, steps, folds, request)
         most, clear = tried.moments[0].basis.shape[1], tried.moments[0].clear
         # A field has a long tail of weak factors, and a table of low rank has a few and then noise.
         starts = [
             Choice(most, 1.0),
-            Choice(most, 4.0**-3),
-            Choice(clear, 4.0**-3),
-            Choice(clear, 4.0**-8),
+            Choice(most, 4**-3),
+            Choice(clear, 4**-3),
+            Choice(clear, 4**-8),
         ]
-        if number > 1:
-            starts = [best[1], best[1]._replace(rank=clear)]
-        choice = min(starts, key=tried.error)
-        choice = _descend(tried.error, choice, _other_shrinkage)
+        if choices:
+            starts = [choices[-1], choices[-1]._replace(rank=clear)]
+        choice = _descend(tried.error, min(starts, key=tried.error), _other_shrinkage)
         choice = _descend(tried.error, choice, partial(_other_rank, most))
         if request.progress:
-            seconds = time.perf_counter() - started
-            request.progress({"iteration": number, "rank": choice.rank, "seconds": seconds})
-        before, least = best[0], tried.error(choice)
-        if least < before:
-            best = least, choice, folds
+            done = {"iteration": len(choices) + 1, "rank": choice.rank}
+            request.progress({**done, "seconds": time.perf_counter() - started})
+        before, least, folds = least, tried.error(choice), tried.best
+        if least < before or not choices:
+            choices.append(choice)
         if not least < before * (1 - _ROUND_GAIN):
             break
-        folds = tried.best
-    return best
+    return choices
+
+
+def after_rounds(
+    fold: Fold, gaps: np.ndarray, steps: np.ndarray, choices: list[Choice], request: Request
+) -> Fold:
+    (hidden, filled), gaps = fold, gaps | fold.hidden
+    for choice in choices:
+        model = Moments.of(filled, gaps, steps, request).model(choice)
+        filled = model.refilled(filled, gaps, steps)
+    return Fold(hidden, filled)
 
 
 class _Round:
