@@ -59,7 +59,13 @@ def main():
     parser.add_argument("--picture", help="draw an hour under lasting clouds into this file")
     options = parser.parse_args()
     truth = xr.load_dataarray(data_folder() / "era5" / "t2m.nc")
-    names = "bigrank", "its 90% intervals hold", "seconds", "`--ordered none`", "DINEOF (rank)"
+    names = (
+        "bigrank",
+        "its 90% intervals hold",
+        "seconds",
+        "both with `--ordered none`",
+        "DINEOF (rank)",
+    )
     print(f"| hidden | {' | '.join(names)} | interpolation |\n" + "| --- " * 7 + "|")
     for name, gaps_of in GAPS.items():
         hidden = gaps_of(truth.shape, options.seed)
@@ -77,9 +83,13 @@ def main():
         assert np.array_equal(filled[~hidden], truth.values[~hidden])
         # DINEOF chooses its rank on the gaps of other hours, laid over every eighth hour.
         tried = np.roll(hidden, 100, axis=0) & (np.arange(len(hidden)) % 8 == 0)[:, None, None]
-        other, rank = dineof(gapped.values, tried)
+        # It has nothing but means for an hour with no values.
+        other = dineof(gapped.values, tried) if not hidden.all(axis=(1, 2)).any() else None
         cells = rmse(filled), held(filled, std), f"{seconds:.0f}"
-        cells += f"{rmse(plain[0])}, {held(*plain[:2])}", f"{rmse(other)} ({rank})"
+        cells += (
+            f"{rmse(plain[0])}, {held(*plain[:2])}",
+            f"{rmse(other[0])} ({other[1]})" if other else "",
+        )
         print(f"| {name} | {' | '.join(cells)} | {rmse(interpolated(gapped.values))} |", flush=True)
         if options.picture and name.endswith("last"):
             draw(options.picture, truth, hidden, filled, std)

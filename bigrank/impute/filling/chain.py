@@ -16,6 +16,8 @@ _OUTLYING, _ROUNDS = 5.0, 4
 # A gap's surroundings are so many records.
 _NEARBY = 13
 
+Pick = Callable[[np.ndarray], np.ndarray]
+
 
 class Chain:
     """Records x series under a Gaussian prior, whose precision is `bands` less a low-rank part.
@@ -94,30 +96,27 @@ class Chain:
         return surprises >= least
 
     def features(
-        self, filled: np.ndarray, across: np.ndarray, scales: np.ndarray
-    ) -> list[np.ndarray]:
-        """For each cell: its variance, the parts of that, and how rough its series is.
+        self, filled: np.ndarray, across: np.ndarray, scales: np.ndarray, pick: Pick
+    ) -> np.ndarray:
+        """For the cells that `pick` takes: their variance, its parts, and their series' roughness.
 
         `across` is what the unknown factors multiply a variance by, and `scales` are the series'.
         """
-        along = np.maximum(self.variances(), 1e-30)
+
+        def logs(part: np.ndarray) -> np.ndarray:
+            return np.log(pick(np.broadcast_to(part, self.gaps.shape)))
+
         seen = (~self.gaps).astype(self.dtype)
         squares = np.square(self.surprises(filled)) + self.least_roughness * seen
         typical = max(float(squares.sum()), 1e-30) / max(float(seen.sum()), 1)
         rough = (squares.sum(axis=0) + typical) / (seen.sum(axis=0) + 1)
         squares, seen = (uniform_filter1d(each, _NEARBY, axis=0) for each in (squares, seen))
-        nearby = (np.maximum(squares, 0) / rough + 1 / _NEARBY) / (seen + 1 / _NEARBY)
-        stretch = np.log(along * np.median(self.bands[:, 0]))
-        variance = np.log(along) + np.log(across) + 2 * np.log(scales)
-        roughness = np.broadcast_to(np.log(rough), along.shape)
-        return [
-            variance,
-            stretch,
-            np.maximum(stretch - 2, 0),
-            np.log(across),
-            roughness,
-            np.log(nearby),
-        ]
+        nearby = logs((np.maximum(squares, 0) / rough + 1 / _NEARBY) / (seen + 1 / _NEARBY))
+        del squares, seen
+        along, across = logs(np.maximum(self.variances(), 1e-30)), logs(across)
+        stretch = along + np.log(np.median(self.bands[:, 0]))
+        parts = stretch, np.maximum(stretch - 2, 0), across, logs(rough), nearby
+        return np.array([along + across + 2 * logs(scales), *parts])
 
     def correlated(self, deviates: np.ndarray) -> np.ndarray:
         """Standard normal numbers that are independent along each series, as its errors are not."""

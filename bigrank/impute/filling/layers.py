@@ -18,8 +18,8 @@ from bigrank.store import COLS, ROWS, Store
 
 # The kinds of layer. A draw's kind is its number, from 1.
 FILLS, STD = 0, -1
-# What a window of the usual size takes while it is predicted, with the shards that it lies in.
-WORKING_BYTES = 128 * CELLS
+# What a cell of a window takes while it is predicted, with its shards; and with variances too.
+_CELL_BYTES = 128, 224
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Filler:
         is_along = steps is not None and self.arrangement.records == ROWS
         steps = steps[first : first + len(rows)] if steps is not None and is_along else None
         window = Window(self.transform.forward(rows / self.scale), positions, steps)
-        if kind != FILLS or self.transform.changes:
+        if self.needs_variances(kind):
             out = np.zeros(rows.shape)
             out[gaps] = self._of_gaps(window, gaps, kind, first)
         else:
@@ -80,6 +80,9 @@ class Filler:
         if self.arrangement.records == COLS:
             out[gaps.all(axis=1)] = np.nan
         return out
+
+    def needs_variances(self, kind: int) -> bool:
+        return kind != FILLS or self.transform.changes
 
     def _of_gaps(self, window: Window, gaps: np.ndarray, kind: int, first: int) -> np.ndarray:
         noise = partial(self._normals, kind, first, len(gaps)) if kind > FILLS else None
@@ -122,7 +125,7 @@ class Layer:
         self.height = filler.predictor.height
         cells = (self.height + 2 * filler.predictor.halo) * store.shape[COLS]
         # The most memory that a call of `rows` takes, beside its result.
-        self.working_bytes = int(WORKING_BYTES * max(cells / CELLS, 1))
+        self.working_bytes = _CELL_BYTES[filler.needs_variances(kind)] * max(cells, CELLS)
         # For each column: the size of the differences that matter, and whether fills are whole.
         self.spread, self.whole = filler.spread, filler.limits.whole
 

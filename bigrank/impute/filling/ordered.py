@@ -88,7 +88,7 @@ class Ordered:
             return Prediction(mean)
         model = self.within_record
         across = 1 + model.variances(chain.roots)
-        features = np.array([each[wanted] for each in chain.features(filled, across, self.spread)])
+        features = chain.features(filled, across, self.spread, lambda cells: cells[wanted])
         if noise is None:
             return Prediction(mean, features)
         errors = model.errors(chain.roots, noise(sum(model.loadings.shape))) / np.sqrt(across)
@@ -173,8 +173,8 @@ class OrderedColumns:
         mean = np.ascontiguousarray((filled * spread + centre).T)
         if wanted is None:
             return Prediction(mean)
-        across = np.broadcast_to(1 + self.unknown[:, None], series.shape)
-        features = np.array([each.T[wanted] for each in chain.features(filled, across, spread)])
+        across = 1 + self.unknown[:, None]
+        features = chain.features(filled, across, spread, lambda cells: cells.T[wanted])
         if noise is None:
             return Prediction(mean, features)
         # Series that move alike share the errors of their records' factors.
