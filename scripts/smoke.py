@@ -106,6 +106,8 @@ def extras() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("error", UserWarning)
     warnings.simplefilter("error", RuntimeWarning)
+    # NumPy hides this one from users. Importing netCDF4 gives it.
+    warnings.filterwarnings("ignore", "numpy.ndarray size changed")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for check in (commands, workers, sharded_zarr, labelled_arrays, extras):
             check()
