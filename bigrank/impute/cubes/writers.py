@@ -32,9 +32,7 @@ from bigrank.io import Output, output_files, scratch_folder
 from bigrank.io.places import UNFINISHED
 
 _FORMATS = {".nc": "netcdf", ".nc4": "netcdf", ".zarr": "zarr", ".npy": "npy"}
-# With `write_empty_chunks`, no chunk of zeros looks like a lost one.
-_ZARR: dict[str, Any] = {"mode": "a", "zarr_format": 3, "write_empty_chunks": True}
-_ZARR |= {"consolidated": False, "compute": False}
+_ZARR: dict[str, Any] = {"mode": "a", "zarr_format": 3, "consolidated": False, "compute": False}
 # A box is held this many times over, on its way from the scratch files into compressed chunks.
 _COPIES = 6
 
@@ -223,8 +221,12 @@ def _as_path(file: BinaryIO) -> Iterator[str]:
 
 
 def _zarr(path: str, groups: dict[str, Any]) -> None:
-    for group, dataset in groups.items():
-        dataset.to_zarr(path, group=group, **_ZARR).compute(scheduler="synchronous")
+    import zarr
+
+    # So that no chunk of zeros looks like a lost one.
+    with zarr.config.set({"array.write_empty_chunks": True}):
+        for group, dataset in groups.items():
+            dataset.to_zarr(path, group=group, **_ZARR).compute(scheduler="synchronous")
 
 
 def _create_array(path: str, group: str, array: Any, attrs: dict[str, Any]) -> None:
