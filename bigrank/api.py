@@ -6,7 +6,6 @@ from dataclasses import fields
 from typing import Any
 
 from bigrank.engine import current_client
-from bigrank.errors import InputError
 from bigrank.ingest import ReadOptions, ingesting
 from bigrank.ingest.sources import check_reading, described
 from bigrank.serve import Model, load
@@ -152,8 +151,9 @@ def _bayes_options(
     loss: str | None, nonnegative: bool | None, inherited: dict[str, Any]
 ) -> dict[str, Any]:
     """Only what differs from the default, so that the settings match those of older fits."""
-    if loss not in (None, "squared", "robust"):
-        raise InputError(f"loss must be 'squared' or 'robust', not {loss!r}")
+    from bigrank.fitting.settings import check_loss
+
+    check_loss(loss)
     options: dict[str, Any] = {}
     if (loss or inherited.get("loss")) == "robust":
         options["loss"] = "robust"

@@ -55,6 +55,11 @@ def make_settings(
     )
 
 
+def check_loss(loss: str | None) -> None:
+    if loss not in (None, "squared", "robust"):
+        raise InputError(f"loss must be 'squared' or 'robust', not {loss!r}")
+
+
 def check_rank(rank: int | None, shape: tuple[int, int]) -> None:
     if rank is not None and rank > min(shape):
         raise InputError(

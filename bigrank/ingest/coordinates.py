@@ -55,7 +55,7 @@ def side_ids(sizes: dict[Any, int], coordinates: dict[Any, Variable], job: Job) 
 
 
 def _ids(dim: Any, coordinate: Variable, job: Job) -> pa.Array:
-    index = _index(coordinate)
+    index = coordinate.index()
     if index.nlevels > 1:
         levels = map(index.get_level_values, range(index.nlevels))
         codes, labels = zip(*(one.factorize(use_na_sentinel=False) for one in levels), strict=True)
@@ -71,17 +71,10 @@ def _ids(dim: Any, coordinate: Variable, job: Job) -> pa.Array:
 
 
 def _labels(dim: Any, coordinate: Variable) -> Any:
-    index = _index(coordinate)
+    index = coordinate.index()
     if index.nlevels == 1:
         _refuse_blanks(dim, coordinate, index.isna())
     return index
-
-
-def _index(coordinate: Variable) -> Any:
-    """As a pandas index, decoded."""
-    array = coordinate.array
-    is_decoded = hasattr(array, "to_index") and array.dtype.kind not in "iuf"
-    return (array if is_decoded else coordinate.coordinate()).to_index()
 
 
 def _refuse_blanks(dim: Any, coordinate: Variable, blank: np.ndarray) -> None:

@@ -14,8 +14,9 @@ import numpy as np
 
 from bigrank.errors import InputError, require
 
-_MASKS = ("_FillValue", "missing_value")
+MARKS = ("_FillValue", "missing_value")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
+CODING = (*MARKS, *_PACKING)
 # Where Zarr v2, which has no field for them, keeps the names of the dimensions.
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
 # What netCDF leaves in the floats that were never written. xarray passes it on as a value.
@@ -66,7 +67,7 @@ class Variable:
                 self.chunks = _regular([stored[dim] for dim in array.dims])
         elif hasattr(array, "metadata"):
             self._read_zarr_attributes()
-        for key in _MASKS:
+        for key in MARKS:
             if self.attrs.get(key) is not None and array.dtype.kind in "iuf":
                 self.attrs[key] = self._mark(self.attrs[key], key)
         # A stored value that marks gaps though no attribute names it.
@@ -98,14 +99,12 @@ class Variable:
     @property
     def marks(self) -> list[Any]:
         """The stored values, other than NaN, that stand for gaps."""
-        listed = (np.ravel(self.attrs[key]) for key in _MASKS if self.attrs.get(key) is not None)
+        listed = (np.ravel(self.attrs[key]) for key in MARKS if self.attrs.get(key) is not None)
         return [mark for marks in listed for mark in marks.tolist() if mark == mark]
 
     @cached_property
     def decoder(self) -> Decoder:
-        keys = (
-            [*(_MASKS if self.marks else ()), *_PACKING] if self.array.dtype.kind in "iuf" else []
-        )
+        keys = [*(MARKS if self.marks else ()), *_PACKING] if self.array.dtype.kind in "iuf" else []
         coding = {key: self.attrs[key] for key in keys if key in self.attrs}
         for key in coding.keys() & {"scale_factor", "add_offset"}:
             # JSON writes 2.0 as 2, and xarray gives the values the type of their scale.
@@ -123,9 +122,14 @@ class Variable:
         """Stored numbers as values, with NaN for gaps."""
         return self.decoder(cells)
 
+    def index(self) -> Any:
+        """A dimension's coordinate as a pandas index, decoded."""
+        is_decoded = hasattr(self.array, "to_index") and self.array.dtype.kind not in "iuf"
+        return (self.array if is_decoded else self.coordinate()).to_index()
+
     def coordinate(self) -> Any:
         """The whole as an xarray variable, with times decoded. Zarr's fill is no gap in it."""
-        attrs = {key: value for key, value in self.attrs.items() if key not in _MASKS}
+        attrs = {key: value for key, value in self.attrs.items() if key not in MARKS}
         purpose = f"{self.name} has coordinates; reading them"
         stored = np.asarray(self.array[...])
         with suppress(InputError):
@@ -138,7 +142,7 @@ class Variable:
 
     def coding_apart(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The attributes that still hold once the values are decoded, and the others."""
-        coding = {key: self.attrs[key] for key in (*_MASKS, *_PACKING) if key in self.attrs}
+        coding = {key: self.attrs[key] for key in CODING if key in self.attrs}
         return {key: value for key, value in self.attrs.items() if key not in coding}, coding
 
 

@@ -94,10 +94,7 @@ def _dimension(matrix: Labelled, name: str) -> Any:
 
 def _labels(matrix: Labelled, dim: Any) -> Any:
     """A dimension's coordinate as a pandas index, if it has one."""
-    if (coordinate := matrix.coordinates.get(dim)) is None:
-        return None
-    is_decoded = coordinate.array.dtype.kind not in "iuf" and hasattr(coordinate.array, "to_index")
-    return (coordinate.array if is_decoded else coordinate.coordinate()).to_index()
+    return matrix.coordinates[dim].index() if dim in matrix.coordinates else None
 
 
 def _positions(matrix: Labelled, dim: Any) -> np.ndarray:

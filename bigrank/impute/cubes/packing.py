@@ -8,11 +8,9 @@ import numpy as np
 
 from bigrank.engine import Engine
 from bigrank.errors import warn
-from bigrank.ingest.variables import Variable
+from bigrank.ingest.variables import CODING, MARKS, Variable
 from bigrank.store import ROWS, Store
 
-MARKS = ("_FillValue", "missing_value")
-CODING = (*MARKS, "scale_factor", "add_offset", "_Unsigned")
 VALID = ("valid_range", "valid_min", "valid_max")
 
 

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from bigrank.impute.cubes.packing import CODING, VALID, Packing
+from bigrank.impute.cubes.packing import VALID, Packing
 from bigrank.impute.cubes.source import Cube
 from bigrank.impute.filling.layers import STD
+from bigrank.ingest.variables import CODING
 
 # The attributes that are as true of a standard deviation as of the values.
 _SHARED = ("units", "coordinates", "grid_mapping", "cell_measures")

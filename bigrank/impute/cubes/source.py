@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import require
-from bigrank.impute.cubes.packing import MARKS
 from bigrank.impute.cubes.scratch import as_dask
 from bigrank.ingest.files import File
 from bigrank.ingest.job import Job
 from bigrank.ingest.labelled import Labelled, Variables, split_group
 from bigrank.ingest.options import ReadOptions
-from bigrank.ingest.variables import Variable
+from bigrank.ingest.variables import MARKS, Variable
 from bigrank.ingest.zarrs import open_zarr
 
 ROOT = "/"

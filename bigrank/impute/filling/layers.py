@@ -141,9 +141,7 @@ class Layer:
             return filler.of_window(reader.between(start, stop), self.kind, start)
         out = np.empty((stop - start, self.store.shape[COLS]))
         numbers = range(start // self.height, -(-stop // self.height))
-        for outer, inner in (
-            windows(filler.predictor, self.store.shape[ROWS], numbers) if numbers else ()
-        ):
+        for outer, inner in windows(filler.predictor, self.store.shape[ROWS], numbers):
             top = outer.start + inner.start
             if own.get("top") != top:
                 own.pop("block", None)

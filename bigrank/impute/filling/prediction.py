@@ -58,7 +58,7 @@ def windows(
 ) -> Iterator[tuple[slice, slice]]:
     """Each window's rows, and where those that it is for lie within it."""
     height, halo = predictor.height, predictor.halo
-    for number in numbers or range(-(-rows // height)):
+    for number in range(-(-rows // height)) if numbers is None else numbers:
         top, bottom = number * height, min((number + 1) * height, rows)
         start = max(top - halo, 0)
         yield slice(start, min(bottom + halo, rows)), slice(top - start, bottom - start)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bigrank.errors import InputError, whole
-from bigrank.fitting.settings import make_settings
+from bigrank.fitting.settings import check_loss, make_settings
 from bigrank.impute.filling.entries import Memory
 from bigrank.solver.base import Settings
 from bigrank.store import ROWS
@@ -45,8 +45,7 @@ class Request:
     def __post_init__(self) -> None:
         if self.method not in (None, "ppca", "bayes"):
             raise InputError(f"tables are filled by ppca or bayes, not by {self.method!r}")
-        if self.loss not in (None, "squared", "robust"):
-            raise InputError(f"loss must be 'squared' or 'robust', not {self.loss!r}")
+        check_loss(self.loss)
         if self.transform not in TRANSFORMS:
             raise InputError(
                 f"transform must be one of {', '.join(TRANSFORMS)}, not {self.transform!r}"
